@@ -116,7 +116,6 @@ def audit(
         truth = as_classes(truth, options.cut_points(cut, frame).get(truth.name, []), blank_label)
         check_classes(truth)
         groups, cuts = options.grouping(group, cut, frame, truth.name)
-        # Only now, so that a mistake in the file or the flags is answered without loading torch.
         from fairminmax.training.workflows.audit import audit_table
 
         report = audit_table(

@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
+from fairminmax._support.dominance import dominance_warning
 from fairminmax._support.warning import warn
-from fairminmax.optim.dominance import dominance_warning
 
 _EARLY_LOOKS, _LOOK_EVERY = (10, 20, 50), 100
 _WEIGHT_HISTORY = 40

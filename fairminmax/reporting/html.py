@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from fairminmax._support.files import atomic_file
 from fairminmax._support.text import printable
 from fairminmax.reporting import plots, sentences, tables
-from fairminmax.reporting.report import Report
+from fairminmax.reporting.report import Report, summary_sentences
 
 # Text stays text, so the browser finds glyphs that matplotlib's fonts lack. The salt makes the
 # same report give the same bytes.
@@ -55,6 +55,7 @@ def render_html(report: Report) -> str:
     )
     return environment.get_template("report.html").render(
         report=report,
+        summary=summary_sentences(report),
         tables=tables,
         sentences=sentences,
         pictures=_pictures(report),

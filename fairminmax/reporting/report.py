@@ -16,7 +16,7 @@ from fairminmax.errors import InputError
 from fairminmax.evaluation.comparison import Comparison
 from fairminmax.evaluation.group_results import GroupMetrics
 from fairminmax.evaluation.solver.logistic_problem import Certificate
-from fairminmax.reporting import diagnostics, sentences
+from fairminmax.reporting import findings
 from fairminmax.reporting.report_sections import (
     ColumnNote,
     DataDescription,
@@ -103,12 +103,19 @@ class Report:
     @property
     def summary(self) -> str:
         """The finding: what the worst group gains, at what cost, and which groups are left out."""
-        return " ".join(sentences.summary(self))
+        return " ".join(summary_sentences(self))
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """The warnings that follow from the figures, then `extra_warnings`."""
-        return tuple(dict.fromkeys([*diagnostics.warnings(self), *self.extra_warnings]))
+        found: list[str | None] = [
+            *findings.metrics_warnings(self.test, self.ordinary_test, self.threshold_test),
+            self.weights and findings.weights_warning(self.weights),
+        ]
+        # The default model's trees always fit their own rows better, and it decides on other rows.
+        if self.training and self.validation and self.settings.get("model") != "auto":
+            found.append(findings.overfitting_warning(self.training, self.validation))
+        return tuple(dict.fromkeys([*filter(None, found), *self.extra_warnings]))
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `report.json`."""
@@ -122,6 +129,16 @@ class Report:
 
     def __repr__(self) -> str:
         return f"<Report: {self.summary!r}>"
+
+
+def summary_sentences(report: Report) -> list[str]:
+    """The finding in one sentence, its details, and then the groups that it does not cover."""
+    test, ordinary, moved = report.test, report.ordinary_test, report.threshold_test
+    comparison = report.threshold_comparison if moved else report.comparison
+    return [
+        *findings.finding(test, ordinary, moved, comparison),
+        *findings.groups_left_out(test, [report.training, report.validation], bool(ordinary)),
+    ]
 
 
 def _sizes(metrics: GroupMetrics) -> list[tuple[str, int]]:

@@ -4,8 +4,8 @@ import pytest
 import torch
 from torch.optim import lr_scheduler
 
+from fairminmax._support.dominance import dominance_warning
 from fairminmax.errors import FairMinMaxWarning
-from fairminmax.optim.dominance import dominance_warning
 from tests.optim.support import batches, flat, hedge_alone, loss_of, network, pair, play, train
 
 

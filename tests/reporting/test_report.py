@@ -14,7 +14,7 @@ from fairminmax.evaluation.comparison import Comparison
 from fairminmax.evaluation.solver.logistic_problem import Certificate
 from fairminmax.reporting import HedgeWeights, Report, read_report, sentences, write_json
 from fairminmax.reporting.html import render_html
-from fairminmax.reporting.report import FORMAT_VERSION
+from fairminmax.reporting.report import FORMAT_VERSION, summary_sentences
 from tests.reporting.examples import AWKWARD_NAMES, DATA, metrics_with, train_report
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -61,7 +61,7 @@ def test_the_opening_sentence_says_what_is_added_to_a_moved_threshold(new, verdi
         "threshold_test": metrics_with(82, 70),
         "threshold_comparison": replace(UNCLEAR, verdict=verdict),
     }
-    opening, details = sentences.summary(compared((96, 20), new, **moved))
+    opening, details = summary_sentences(compared((96, 20), new, **moved))
     assert words in opening
     assert 'has 20.0% in its worst group, "b", and 58.0% overall' in details
 

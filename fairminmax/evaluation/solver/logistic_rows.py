@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from scipy import sparse
 
 from fairminmax.errors import InputError
+from fairminmax.groups.raw_columns import as_array
 from fairminmax.groups.sample_weights import checked_sample_weight
 
 Array = NDArray[np.float64]
@@ -17,11 +17,8 @@ _GATHERED_VALUES = 1 << 20
 
 def as_numbers(values: Any, name: str) -> NDArray[Any]:
     """Return a finite real array from an array, a tensor, a table or a sparse matrix."""
-    if isinstance(values, torch.Tensor):
-        values = values.detach().cpu()
-        values = (values.float() if values.dtype == torch.bfloat16 else values).numpy()
     try:
-        array = np.asarray(values.toarray() if sparse.issparse(values) else values)
+        array = as_array(values.toarray() if sparse.issparse(values) else values)
         if array.dtype.kind not in "biuf":
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
