@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, Dataset, Subset
 from fairminmax._support.arguments import whole_number
 from fairminmax.data.sampler import BalancedBatchSampler
 from fairminmax.errors import InputError
-from fairminmax.optim.distributed import is_running
+from fairminmax.optim._torch.distributed import is_running
 
 Fetch = Callable[[NDArray[np.int64]], Any]
 

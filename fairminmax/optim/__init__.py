@@ -1,9 +1,13 @@
-"""Hedge, OGD, feasible sets, bandit estimators, averaging, and the optimizer that joins them."""
+"""The algorithm, and the torch optimizer that runs it.
 
+Read `algorithm.py` first: it is all of Hedge+OGD on one screen. `hedge_ogd.py` plays the same round
+on minibatches, with the parts beside it, and `optimizer.py` is what users hold.
+"""
+
+from fairminmax.optim._torch.checkpoint import load_average
 from fairminmax.optim.feasible_sets import Ball, Box, Simplex
+from fairminmax.optim.hedge import HedgeStatistics
 from fairminmax.optim.optimizer import HedgeOGDOptimizer
-from fairminmax.optim.saved_average import load_average
-from fairminmax.optim.statistics import HedgeStatistics
 from fairminmax.optim.step_sizes import PaperStepSizes, paper_block_size
 
 __all__ = [

@@ -1,14 +1,12 @@
 """The average of the iterates, which is steadier than the last one."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
-from torch.nn.parameter import is_lazy
 
-from fairminmax.optim.parameter_copies import ParameterCopies
+from fairminmax.optim._torch.state import ParameterCopies
 
 _EVERY_ITERATE_UNTIL = 504
 
@@ -107,29 +105,3 @@ class IterateAverage(ParameterCopies):
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_versions": None}  # A copied tensor counts anew.
-
-
-@contextmanager
-def restoring(tensors: Iterable[Tensor]) -> Iterator[Callable[[], None]]:
-    """Put the tensors back bit for bit when the block ends, however it ends.
-
-    The block is given a function, by calling which it can keep its changes after all.
-    """
-    saved = [(tensor, tensor.detach().clone()) for tensor in tensors if _is_writable(tensor)]
-    try:
-        yield saved.clear
-    finally:
-        for tensor, value in saved:
-            if tensor.shape == value.shape:  # Otherwise it is a cache, and has grown.
-                with torch.inference_mode() if tensor.is_inference() else torch.no_grad():
-                    tensor.copy_(value)
-        # Autocast keeps its low-precision copies of the parameters until its block ends.
-        torch.clear_autocast_cache()
-
-
-def _is_writable(tensor: Tensor) -> bool:
-    if is_lazy(tensor) or tensor.layout is not torch.strided:
-        return False
-    return not any(
-        size > 1 and not step for size, step in zip(tensor.shape, tensor.stride(), strict=True)
-    )

@@ -10,11 +10,10 @@ from torch import Tensor
 
 from fairminmax._support.warning import warn
 from fairminmax.errors import InputError
-from fairminmax.optim.averaging import restoring
-from fairminmax.optim.distributed import is_sharded
+from fairminmax.optim._torch.state import restoring
+from fairminmax.optim._torch.tensors import is_sharded, working_dtype
 from fairminmax.optim.feasible_sets import FeasibleSet
 from fairminmax.optim.step_sizes import Schedule, value_at
-from fairminmax.optim.tensor_state import working_dtype
 
 _MANY_PARAMETERS = 10_000
 # The default radii shrink like the paper's, but need no horizon. One probe needs the wider one,

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fairminmax.optim.parameter_copies import ParameterCopies
+from fairminmax.optim._torch.state import ParameterCopies
 
 
 class _GradientSums(ParameterCopies):

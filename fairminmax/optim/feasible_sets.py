@@ -10,8 +10,7 @@ from torch import Tensor
 
 from fairminmax._support.arguments import checked_number
 from fairminmax.errors import InputError
-from fairminmax.optim.distributed import local, total_norm, whole
-from fairminmax.optim.tensor_state import widest_dtype
+from fairminmax.optim._torch.tensors import local, total_norm, whole, widest_dtype
 
 
 class FeasibleSet(ABC):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fairminmax.optim.tensor_state import widest_dtype
+from fairminmax.optim._torch.tensors import widest_dtype
 
 # A mean over fewer rows than this is too noisy to be taken at face value.
 TRUSTED_ROWS = 8

@@ -11,18 +11,18 @@ from torch.optim import Optimizer
 
 from fairminmax._support.warning import warn
 from fairminmax.errors import InputError
-from fairminmax.optim.averaging import IterateAverage, restoring
+from fairminmax.optim._torch.distributed import Ranks
+from fairminmax.optim._torch.monitor import Monitor
+from fairminmax.optim._torch.state import restoring
+from fairminmax.optim._torch.tensors import local
+from fairminmax.optim._torch.weighted_loss import FIRST_UPDATES, WeightedLoss
+from fairminmax.optim.averaging import IterateAverage
 from fairminmax.optim.bandit import Bandit
 from fairminmax.optim.blocks import Block
-from fairminmax.optim.distributed import Ranks, local
 from fairminmax.optim.feasible_sets import FeasibleSet
 from fairminmax.optim.group_sums import GroupSums, PlainBatch
 from fairminmax.optim.hedge import FIRST_SCALE
-from fairminmax.optim.long_first_step import take_back_if_too_far, try_long_step
-from fairminmax.optim.monitor import Monitor
-from fairminmax.optim.ogd import OGD
 from fairminmax.optim.step_sizes import Feedback
-from fairminmax.optim.weighted_loss import FIRST_UPDATES, WeightedLoss
 from fairminmax.optim.weighting import GroupWeighting
 
 # Self-tuning Hedge moves at every step this long. Later its weights change so slowly that it can
@@ -55,7 +55,6 @@ class HedgeOGDAlgorithm:
     updates: int = 0
     averaged_depth: int = 0
     expects_losses: bool = True
-    long_step_on_trial: bool = False
     weighting: GroupWeighting = field(init=False)
     group_names: tuple[str, ...] = field(init=False)
     monitor: Monitor = field(init=False)
@@ -119,8 +118,7 @@ class HedgeOGDAlgorithm:
                 self.flush()
         if self.average is not None:
             self.average.note_last_iterate()
-        if self.steps == 1 or self.monitor.is_due(self.steps):
-            self._look_for_trouble()
+        self.monitor.look(self.steps, self.base, self.weighting)
         return loss
 
     def flush(self) -> None:
@@ -165,10 +163,6 @@ class HedgeOGDAlgorithm:
     def _descend(self, sums: _Step, closure: Callable[[], Any] | None, loss: Any) -> None:
         base = self.base
         self._scale_first_gradient(sums)
-        if self.long_step_on_trial and isinstance(base, OGD):
-            self.long_step_on_trial = False
-            if take_back_if_too_far(base, self.trainable()):
-                return
         if closure is None:
             base.step()
         else:
@@ -182,9 +176,6 @@ class HedgeOGDAlgorithm:
 
             base.step(evaluate)
             self.loss.recorder.clear()  # LBFGS evaluates on its way, and only the iterate counts.
-        if self.feasible_set and not (self.updates or self.bandit) and isinstance(base, OGD):
-            sums = self.weighting.summed(sums)
-            self.long_step_on_trial = try_long_step(base, self.trainable(), self.feasible_set, sums)
 
     def _scale_first_gradient(self, sums: _Step) -> None:
         """Only the whole first step, over all its parts and ranks, shows the unit of `weight`."""
@@ -249,13 +240,3 @@ class HedgeOGDAlgorithm:
         for parameter, u in zip(parameters, direction, strict=True):
             parameter.grad = (u * (dimension * slope)).to(parameter.dtype)
         return own_values.mean(), sums
-
-    def _look_for_trouble(self) -> None:
-        monitor, weighting = self.monitor, self.weighting
-        monitor.check_multiplier(self.steps, self.base.param_groups)
-        if monitor.is_due(self.steps):
-            skipped = weighting.skipped
-            if isinstance(self.base, OGD):
-                skipped = torch.maximum(skipped, self.base.skipped.to(skipped))
-            monitor.check_skips(self.steps, skipped)
-            monitor.check_dominance(self.steps, weighting.hedge.weights)

@@ -1,5 +1,6 @@
 """Online gradient descent, the default base optimizer."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -8,11 +9,9 @@ from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from fairminmax.errors import InputError
-from fairminmax.optim.distributed import local_parts, total_norm
-from fairminmax.optim.flat_buffer import FlatBuffer
-from fairminmax.optim.spikes import SpikeFilter
-from fairminmax.optim.step_sizes import Schedule, value_at
-from fairminmax.optim.tensor_state import widened, widest_dtype
+from fairminmax.optim._torch.state import widened
+from fairminmax.optim._torch.tensors import local_parts, total_norm, widest_dtype
+from fairminmax.optim.step_sizes import Schedule, SpikeFilter, value_at
 
 # The length of the first step. The rule multiplies it within a few steps where it is too short.
 _FIRST_DISTANCE = 0.03
@@ -28,6 +27,24 @@ class _Part(NamedTuple):
     group: dict[str, Any]
     parameters: list[Tensor]
     gradients: list[Tensor]
+
+
+class _FlatBuffer:
+    """One `vector`, so that an operation is launched once, and views shaped like the tensors."""
+
+    def __init__(self, like: Sequence[Tensor]) -> None:
+        self.shapes = [tensor.shape for tensor in like]
+        sizes = [tensor.numel() for tensor in like]
+        self.vector = torch.empty(sum(sizes), dtype=like[0].dtype, device=like[0].device)
+        parts = self.vector.split(sizes)
+        self.views = [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+
+    def fits(self, tensors: Sequence[Tensor]) -> bool:
+        return self.shapes == [tensor.shape for tensor in tensors]
+
+    def fill(self, tensors: list[Tensor]) -> Tensor:
+        torch._foreach_copy_(self.views, tensors)
+        return self.vector
 
 
 class OGD(Optimizer):
@@ -55,17 +72,11 @@ class OGD(Optimizer):
         zero = torch.zeros((), dtype=torch.float64)
         self.param_groups[0].update(rounds=0, distance=zero + _FIRST_DISTANCE, gradient_norm=zero)
         self.spikes, self.skipped = SpikeFilter(zero.device), zero
-        self._buffers: dict[Any, FlatBuffer] = {}
+        self._buffers: dict[Any, _FlatBuffer] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         own = {"_schedule": self._schedule, "spikes": self.spikes, "skipped": self.skipped}
         return {**super().__getstate__(), **own, "_buffers": {}}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if not hasattr(self, "spikes"):  # Pickled by release 0.1.
-            self.spikes, self._buffers = SpikeFilter(torch.device("cpu")), {}
-            self.skipped = torch.zeros((), dtype=torch.float64)
 
     def follow_schedule(self, schedule: Schedule) -> None:
         """Replace self-tuning by a schedule that could be worked out only from the parameters."""
@@ -139,11 +150,13 @@ class OGD(Optimizer):
         # One vector, because torch has no way to clear the NaNs of many tensors in one launch.
         buffer = self._buffers.get(part.key)
         if buffer is None or not buffer.fits(gradients):
-            buffer = self._buffers[part.key] = FlatBuffer(gradients)
+            buffer = self._buffers[part.key] = _FlatBuffer(gradients)
         direction, device = buffer.fill(gradients).nan_to_num_(0.0, 0.0, 0.0), buffer.vector.device
         if momentum := part.group["momentum"]:
             # A moving average, not a sum, so that momentum leaves the length of the step alone.
-            averages = local_parts([self._momentum_buffer(p) for p in part.parameters])
+            averages = local_parts(
+                [self._state_of(p, "momentum_buffer", torch.zeros_like) for p in part.parameters]
+            )
             direction.mul_((clip * finite.to(size.dtype)).to(device))
             torch._foreach_sub_(buffer.views, averages)
             direction.mul_((1 - momentum) * finite.to(device, size.dtype))
@@ -174,24 +187,20 @@ class OGD(Optimizer):
         """Unused parameters get a start too: distributed checkpointing expects state for all."""
         for group in self.param_groups:
             for p in group["params"]:
-                start = self.state[p].get("start") if p in self.state else None
-                if start is None:
-                    if (p.grad is not None or (anew and p.requires_grad)) and not is_lazy(p):
-                        self.state[p]["start"] = p.detach().clone()
-                elif anew or start.shape != p.shape:
-                    self.state[p]["start"] = p.detach().clone()
-                elif start.device != p.device:
-                    self.state[p]["start"] = start.to(p.device)
+                if anew and p in self.state:
+                    self.state[p].pop("start", None)
+                moves = p.grad is not None or p in self.state or (anew and p.requires_grad)
+                if moves and not is_lazy(p):
+                    self._state_of(p, "start", torch.clone)
 
-    def _momentum_buffer(self, parameter: Tensor) -> Tensor:
-        state = self.state[parameter]
-        average: Tensor | None = state.get("momentum_buffer")
-        if average is None or average.shape != parameter.shape:
-            average = torch.zeros_like(parameter)
-        elif (average.device, average.dtype) != (parameter.device, parameter.dtype):
-            average = average.to(parameter.device, parameter.dtype)
-        state["momentum_buffer"] = average
-        return average
+    def _state_of(self, parameter: Tensor, name: str, initial: Callable[..., Tensor]) -> Tensor:
+        """A tensor that follows the parameter's device and dtype, and is made anew on a resize."""
+        kept: Tensor | None = self.state[parameter].get(name)
+        if kept is None or kept.shape != parameter.shape:
+            kept = self.state[parameter][name] = initial(parameter.detach())
+        elif kept.device != parameter.device or kept.dtype is not parameter.dtype:
+            kept = self.state[parameter][name] = kept.to(parameter.device, parameter.dtype)
+        return kept
 
     def _follow_device(self) -> None:
         shared = self.param_groups[0]

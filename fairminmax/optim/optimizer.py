@@ -11,20 +11,19 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from fairminmax._support.arguments import checked_tradeoff, instance_of, one_of, whole_number
 from fairminmax._support.warning import warn
 from fairminmax.errors import InputError
-from fairminmax.optim import options
-from fairminmax.optim.averaging import BASE_WINDOW, OGD_WINDOW, IterateAverage, restoring
+from fairminmax.optim._torch import arguments
+from fairminmax.optim._torch.distributed import Ranks
+from fairminmax.optim._torch.names import GroupReader
+from fairminmax.optim._torch.state import restoring
+from fairminmax.optim._torch.tensors import reshard, working_dtype
+from fairminmax.optim._torch.weighted_loss import WeightedLoss
+from fairminmax.optim._torch.wrapper import OptimizerWrapper
+from fairminmax.optim.averaging import BASE_WINDOW, OGD_WINDOW, IterateAverage
 from fairminmax.optim.blocks import Block
-from fairminmax.optim.construction import bandit_for, base_optimizer, hedge_for
-from fairminmax.optim.distributed import Ranks, reshard
 from fairminmax.optim.feasible_sets import Box, FeasibleSet, Simplex
-from fairminmax.optim.group_reader import GroupReader
-from fairminmax.optim.hedge import HedgeRule
+from fairminmax.optim.hedge import HedgeRule, HedgeStatistics
 from fairminmax.optim.hedge_ogd import HedgeOGDAlgorithm
-from fairminmax.optim.statistics import HedgeStatistics
 from fairminmax.optim.step_sizes import Feedback, PaperStepSizes, Schedule
-from fairminmax.optim.tensor_state import working_dtype
-from fairminmax.optim.torch_interface import OptimizerWrapper
-from fairminmax.optim.weighted_loss import WeightedLoss
 from fairminmax.optim.weighting import GroupWeighting
 
 
@@ -117,16 +116,18 @@ class HedgeOGDOptimizer(OptimizerWrapper):
         instance_of("feasible_set", feasible_set, FeasibleSet, "a Ball, Box or Simplex")
         block_size = whole_number("block_size", block_size, 1)
         if offsets is not None:
-            offsets = options.per_group("offsets", offsets, n_groups)
+            offsets = arguments.per_group("offsets", offsets, n_groups)
         if lr is not None and hedge_lr is not None and feedback == "full":
-            options.refuse_unused(
+            arguments.refuse_unused(
                 "beside both lr and hedge_lr. Leave it out.", step_sizes=step_sizes
             )
 
         window = OGD_WINDOW if base is None else BASE_WINDOW
-        bandit = bandit_for(feedback, probe_radius, baseline, seed, step_sizes, feasible_set)
-        base = base_optimizer(model, base, lr, step_sizes, feedback, block_size)
-        hedge = hedge_for(n_groups, base, hedge_lr, hedge_scale, step_sizes, hedge_rule)
+        bandit = arguments.bandit_for(
+            feedback, probe_radius, baseline, seed, step_sizes, feasible_set
+        )
+        base = arguments.base_optimizer(model, base, lr, step_sizes, feedback, block_size)
+        hedge = arguments.hedge_for(n_groups, base, hedge_lr, hedge_scale, step_sizes, hedge_rule)
         weighting = GroupWeighting(hedge, checked_tradeoff(tradeoff), offsets)
         algorithm = HedgeOGDAlgorithm(
             base=base,
@@ -139,7 +140,7 @@ class HedgeOGDOptimizer(OptimizerWrapper):
             block=Block(block_size) if block_size > 1 else None,
             bandit=bandit,
         )
-        options.check_real(
+        arguments.check_real(
             algorithm.trainable(),
             feedback=bandit is not None,
             feasible_set=isinstance(feasible_set, Box | Simplex),
@@ -260,7 +261,7 @@ class HedgeOGDOptimizer(OptimizerWrapper):
             shares: a fraction for each of `group_names`, or None to use the counts so far.
         """
         self._algorithm.weighting.set_shares(
-            None if shares is None else options.checked_shares(shares, len(self.group_names))
+            None if shares is None else arguments.checked_shares(shares, len(self.group_names))
         )
 
     def flush(self) -> None:

@@ -8,13 +8,10 @@ import torch
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
+from fairminmax.optim._torch.state import TensorState, widened
+from fairminmax.optim._torch.tensors import working_dtype
 from fairminmax.optim.group_sums import TRUSTED_ROWS, GroupSums, PlainBatch, pool, summed
-from fairminmax.optim.hedge import Hedge, softmax_over
-from fairminmax.optim.statistics import HedgeStatistics
-from fairminmax.optim.tensor_state import TensorState, widened, working_dtype
-
-# The first round that counts falls among these, unless a run opens with that many bad batches.
-_OPENING_UPDATES = 50
+from fairminmax.optim.hedge import Hedge, HedgeStatistics, softmax_over
 
 
 class GroupWeighting(TensorState):
@@ -100,9 +97,8 @@ class GroupWeighting(TensorState):
         self.totals = sums.plus(self.totals)
         rows_so_far = self.totals.signal_rows[1:]
         self.seen = rows_so_far > 0
-        if hedge.t < _OPENING_UPDATES:
-            even = softmax_over(torch.zeros_like(hedge.weights), self.seen)
-            hedge.weights = torch.where(hedge.rounds > 0, hedge.weights, even)
+        even = softmax_over(torch.zeros_like(hedge.weights), self.seen)
+        hedge.weights = torch.where(hedge.rounds > 0, hedge.weights, even)
 
         self.losses = self._estimated_losses(sums)
         net_losses = self.losses - self.offsets

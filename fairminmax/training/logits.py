@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from fairminmax.evaluation.group_results import GroupMetrics
 from fairminmax.evaluation.metrics import group_metrics
 from fairminmax.groups.counting import MinCount
-from fairminmax.optim.names import Names
+from fairminmax.optim._torch.names import Names
 from fairminmax.training.batch import Batch, Batches, read_batches
 
 

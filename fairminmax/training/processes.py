@@ -14,7 +14,7 @@ from torch.distributed import PrefixStore, Store, rendezvous  # type: ignore[att
 from torch.nn.parallel import DistributedDataParallel
 
 from fairminmax.errors import InputError
-from fairminmax.optim.distributed import is_running
+from fairminmax.optim._torch.distributed import is_running
 
 T = TypeVar("T")
 

@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from fairminmax import Ball, HedgeOGDOptimizer, PaperStepSizes
+from fairminmax.optim.algorithm import hedge_ogd
 from fairminmax.optim.hedge import Hedge
 from tests.optim.support import assert_near, hedge_alone, play
 
@@ -49,6 +50,22 @@ def test_the_gradient_uses_the_weights_from_before_the_round():
     descend(optimizer, two_parabolas(x))
     assert_near(x, -0.1 - 0.1 * (first[0] * -2.2 + first[1] * 3.8))
     assert_near(optimizer.weights, softmax([0.5 * (1 + 1.21), 0.5 * (4 + 3.61)]))
+
+
+def test_the_plain_algorithm_is_the_optimizer_at_the_papers_settings():
+    K, D, G, B = 4, 2.0, 6.0, 9.0
+    targets = torch.randn(250, K, 3, dtype=torch.float64) + torch.arange(K).unsqueeze(1) / 2
+    rounds = [lambda x, each=each: (x - each).square().sum(1) for each in targets]
+    x = nn.Parameter(torch.zeros(3, dtype=torch.float64))
+    sizes, ball = PaperStepSizes(D, G, B), Ball(D / 2)
+    optimizer = HedgeOGDOptimizer([x], K, step_sizes=sizes, feasible_set=ball)
+    plain = hedge_ogd(rounds, torch.zeros_like(x), K, D, G, B)
+    for losses_at, (plain_x, theta) in zip(rounds, plain, strict=True):
+        descend(optimizer, losses_at(x))
+        assert_near(x, plain_x)
+        assert_near(optimizer.weights, theta)
+    assert theta[-1] > 0.9
+    assert x.norm() > 0.9
 
 
 @pytest.mark.parametrize("rule", ["cumulative", "multiplicative"])

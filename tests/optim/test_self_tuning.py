@@ -1,11 +1,11 @@
-"""The self-tuned steps after spikes, and inside a feasible set."""
+"""The self-tuned steps after spikes."""
 
 import pytest
 import torch
 from torch import nn
 
-from fairminmax import Ball, Box, HedgeOGDOptimizer
-from tests.optim.support import assert_near, through_a_file
+from fairminmax import HedgeOGDOptimizer
+from tests.optim.support import assert_near
 
 
 def worst_loss_after(spoiled_steps, clip):
@@ -54,39 +54,3 @@ def test_a_converging_run_is_left_to_converge():
         descend(optimizer, torch.tensor([1.0, 3.0]) @ (x - 0.7) ** 2)
         if step > 150:
             assert_near(x, [0.7, 0.7], 1e-4)
-
-
-@pytest.mark.parametrize("offset", [0.0, 50.0, -50.0])
-def test_a_linear_loss_reaches_its_corner_in_one_step_and_stays(offset):
-    x, slopes = nn.Parameter(torch.full((3,), 5.0)), torch.tensor([1.0, 0.2, 3.0])
-    optimizer = HedgeOGDOptimizer([x], 1, feasible_set=Box(0, 10))
-    for _ in range(3):
-        descend(optimizer, slopes @ x + offset)
-        assert x.tolist() == [0, 0, 0]
-
-
-def test_a_long_step_that_went_too_far_is_taken_back_even_after_resuming():
-    x = nn.Parameter(torch.zeros(()))
-    first, second = (HedgeOGDOptimizer([x], 1, feasible_set=Ball(10)) for _ in range(2))
-    descend(first, (x - 1) ** 2 + 100)
-    assert_near(x, 10, 1e-4)
-    second.load_state_dict(through_a_file(first.state_dict()))
-    descend(second, (x - 1) ** 2 + 100)
-    assert x == 0
-    descend(second, (x - 1) ** 2 + 100)
-    assert 0 < x < 0.03
-
-
-@pytest.mark.parametrize(
-    ("feasible_set", "losses"),
-    [
-        (Ball(10), lambda x: torch.stack([(x - 1) ** 2] * 2)),
-        (Ball(10), lambda x: torch.stack([100 - x, 200 - x])),
-        (Box(-1, torch.inf), lambda x: torch.stack([-x, -x])),
-    ],
-    ids=["the loss must bend", "the groups differ by more", "unbounded"],
-)
-def test_otherwise_the_first_step_is_short(feasible_set, losses):
-    x = nn.Parameter(torch.zeros(()))
-    descend(HedgeOGDOptimizer([x], 2, feasible_set=feasible_set), losses(x))
-    assert_near(x, 0.03, 1e-6)

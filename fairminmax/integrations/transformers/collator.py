@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from fairminmax.errors import InputError
-from fairminmax.optim.names import UNKNOWN, Names
+from fairminmax.optim._torch.names import UNKNOWN, Names
 
 
 @dataclass

@@ -15,8 +15,7 @@ from fairminmax.integrations.transformers import losses as row_losses
 from fairminmax.integrations.transformers.collator import GroupCollator
 from fairminmax.integrations.transformers.group_scores import MOST_LOGGED, group_scores
 from fairminmax.optim import HedgeOGDOptimizer
-from fairminmax.optim.group_reader import GroupReader
-from fairminmax.optim.names import Names
+from fairminmax.optim._torch.names import GroupReader, Names
 
 # Half precision rounds a loss by less than this share.
 _SAME_LOSS = 0.02

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from fairminmax._support.warning import warn
 from fairminmax.errors import InputError
-from fairminmax.optim.statistics import HedgeStatistics
+from fairminmax.optim.hedge import HedgeStatistics
 
 if TYPE_CHECKING:
     from fairminmax.evaluation.solver.logistic_problem import LogisticProblem

@@ -1,6 +1,7 @@
-"""A full-precision tensor beside each trainable parameter."""
+"""State that is saved, and that follows the model to other devices and dtypes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -8,8 +9,41 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from fairminmax.errors import InputError
-from fairminmax.optim.distributed import is_sharded, sharded_like
-from fairminmax.optim.tensor_state import working_dtype
+from fairminmax.optim._torch.tensors import is_sharded, sharded_like, widest_dtype, working_dtype
+
+
+def widened(tensor: Tensor, device: torch.device) -> Tensor:
+    """A copy on `device`, in its widest dtype."""
+    # A move may be noticed in a validation pass, whose tensors could not be trained with.
+    with torch.inference_mode(False):
+        return tensor.to(device, widest_dtype(device), copy=True)
+
+
+class TensorState:
+    """The attributes listed in `STATE` are tensors, or other such objects.
+
+    An update binds new tensors to the names and changes none in place, so a tensor that has been
+    handed out keeps its value.
+    """
+
+    STATE: tuple[str, ...] = ()
+
+    def state_dict(self) -> dict[str, Any]:
+        parts = {name: getattr(self, name) for name in self.STATE}
+        return {
+            name: part.state_dict() if isinstance(part, TensorState) else part.clone()
+            for name, part in parts.items()
+        }
+
+    def load_state_dict(self, saved: Mapping[str, Any], device: torch.device) -> None:
+        for name in self.STATE:
+            if isinstance(part := getattr(self, name), TensorState):
+                part.load_state_dict(saved[name], device)
+            else:
+                setattr(self, name, widened(saved[name], device))
+
+    def to(self, device: torch.device) -> None:
+        self.load_state_dict(self.state_dict(), device)
 
 
 class ParameterCopies:
@@ -88,3 +122,29 @@ class ParameterCopies:
 def _alike(tensor: Tensor, parameter: Tensor) -> bool:
     """False once the parameter was resized, or a framework has put a sharded one in its place."""
     return tensor.shape == parameter.shape and is_sharded(tensor) == is_sharded(parameter)
+
+
+@contextmanager
+def restoring(tensors: Iterable[Tensor]) -> Iterator[Callable[[], None]]:
+    """Put the tensors back bit for bit when the block ends, however it ends.
+
+    The block is given a function, by calling which it can keep its changes after all.
+    """
+    saved = [(tensor, tensor.detach().clone()) for tensor in tensors if _is_writable(tensor)]
+    try:
+        yield saved.clear
+    finally:
+        for tensor, value in saved:
+            if tensor.shape == value.shape:  # Otherwise it is a cache, and has grown.
+                with torch.inference_mode() if tensor.is_inference() else torch.no_grad():
+                    tensor.copy_(value)
+        # Autocast keeps its low-precision copies of the parameters until its block ends.
+        torch.clear_autocast_cache()
+
+
+def _is_writable(tensor: Tensor) -> bool:
+    if is_lazy(tensor) or tensor.layout is not torch.strided:
+        return False
+    return not any(
+        size > 1 and not step for size, step in zip(tensor.shape, tensor.stride(), strict=True)
+    )

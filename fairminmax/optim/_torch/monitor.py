@@ -4,10 +4,14 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from fairminmax._support.dominance import dominance_warning
 from fairminmax._support.warning import warn
+from fairminmax.optim.ogd import OGD
+from fairminmax.optim.weighting import GroupWeighting
 
 _EARLY_LOOKS, _LOOK_EVERY = (10, 20, 50), 100
 _WEIGHT_HISTORY = 40
@@ -25,11 +29,18 @@ class Monitor:
         self._skips_reported = 0
         self._watch_multiplier = True
 
-    @staticmethod
-    def is_due(step: int) -> bool:
-        return step % _LOOK_EVERY == 0 or step in _EARLY_LOOKS
+    def look(self, step: int, base: Optimizer, weighting: GroupWeighting) -> None:
+        is_due = step % _LOOK_EVERY == 0 or step in _EARLY_LOOKS
+        if is_due or step == 1:
+            self._check_multiplier(step, base.param_groups)
+        if is_due:
+            skipped = weighting.skipped
+            if isinstance(base, OGD):
+                skipped = torch.maximum(skipped, base.skipped.to(skipped))
+            self._check_skips(step, skipped)
+            self._check_dominance(step, weighting.hedge.weights)
 
-    def check_skips(self, step: int, skipped: Tensor) -> None:
+    def _check_skips(self, step: int, skipped: Tensor) -> None:
         """Report the first skipped steps, and again whenever there are ten times as many."""
         count = int(self._read("skipped", skipped) or 0)
         if count and count >= 10 * self._skips_reported:
@@ -41,7 +52,7 @@ class Monitor:
                 "operation. (Hedge and OGD skip such a step. A `base` optimizer does not.)"
             )
 
-    def check_dominance(self, step: int, weights: Tensor) -> None:
+    def _check_dominance(self, step: int, weights: Tensor) -> None:
         if step % _LOOK_EVERY or not self._watch_dominance:
             return
         history = self._weight_history
@@ -53,7 +64,7 @@ class Monitor:
             self._watch_dominance = False
             warn(message)
 
-    def check_multiplier(self, step: int, param_groups: Sequence[dict[str, Any]]) -> None:
+    def _check_multiplier(self, step: int, param_groups: Sequence[dict[str, Any]]) -> None:
         """A scheduler states its range, so it is judged at once; a hand-written one later."""
         tuned = [group for group in param_groups if group.get("rule") == "self-tuning"]
         if not (self._watch_multiplier and tuned) or step > _LOOK_EVERY:

@@ -13,9 +13,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fairminmax.optim.hedge_ogd import HedgeOGDAlgorithm
-from fairminmax.optim.spikes import SpikeFilter
-
 _SLOT = "pools_steps"
 _UNPOOLED_UPDATES, _POOLED_STEPS = 200, 10
 
@@ -50,7 +47,7 @@ def added_state(own: Mapping[str, Any]) -> dict[str, Any] | None:
     return None if own["format_version"] == 1 else dict(own[_SLOT][0])
 
 
-def migrated(own: Mapping[str, Any], algorithm: HedgeOGDAlgorithm) -> dict[str, Any]:
+def migrated(own: Mapping[str, Any], algorithm: Any) -> dict[str, Any]:
     """The present state that a checkpoint of format 1 stands for."""
     hedge, rows, tally, n_groups = own["hedge"], own["rows"], own["tally"], len(own["groups"])
     losses, weights, _ = hedge["latest"].split([n_groups, n_groups, 2])
@@ -66,7 +63,6 @@ def migrated(own: Mapping[str, Any], algorithm: HedgeOGDAlgorithm) -> dict[str, 
     )
     return {
         "has_k_losses": may_pool and not own["pools_steps"],
-        "long_step_on_trial": False,
         "ogd": {
             "spikes": _spike_filter(ogd.get("gradient_norm", zero), ogd.get("rounds", 0)),
             "skipped": zero,
@@ -102,6 +98,10 @@ def _group_sums(packed: Tensor, n_groups: int) -> Tensor:
 
 
 def _spike_filter(root: Tensor, count: float) -> dict[str, Tensor]:
-    spikes = SpikeFilter(root.device)
-    spikes.assume_even_past(root, count)
-    return spikes.state_dict()
+    """A `SpikeFilter`'s state, if `root` was made of `count` rounds of the same size."""
+    zero = torch.zeros_like(root)
+    state = {"count": zero, "mean_log": zero, "largest": zero + torch.inf, "recent_peak": zero}
+    if count and root:
+        usual = root / count**0.5
+        state |= {"count": zero + count, "mean_log": usual.log(), "largest": 10 * usual}
+    return state

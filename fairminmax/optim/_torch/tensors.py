@@ -1,44 +1,33 @@
-"""Several processes: joining statistics, and seeing sharded parameters whole."""
+"""Tensors on any device, in any dtype, whole or sharded."""
 
 import sys
 from collections.abc import Iterable
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 
 from fairminmax.errors import InputError
-from fairminmax.optim.tensor_state import widest_dtype, working_dtype
-
-is_running = dist.is_initialized if dist.is_available() else lambda: False
 
 
-class Ranks:
-    """The processes that train one model: `group`, or all of them once torch.distributed is up."""
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """float64, so that sums over a long run stay exact, except where the device lacks it."""
+    return torch.float32 if device.type == "mps" else torch.float64
 
-    def __init__(self, group: Any) -> None:
-        if group is not None and not is_running():
-            raise InputError(
-                "process_group has no effect, since torch.distributed is not running. "
-                "Call init_process_group first, or leave it out."
-            )
-        self._group = group
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Ranks":
-        return self  # A process group is a connection, which cannot be copied.
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The dtype itself, or its single-precision form if it is narrower than that."""
+    if dtype is torch.float32 or dtype is torch.float64:
+        return dtype
+    return torch.promote_types(dtype, torch.float32)
 
-    @property
-    def size(self) -> int:
-        return dist.get_world_size(self._group) if is_running() else 1
 
-    @property
-    def group(self) -> Any:
-        return self._group
-
-    def sum_(self, tensor: Tensor) -> Tensor:
-        dist.all_reduce(tensor, group=self._group)
-        return tensor
+def require(holds: Tensor, message: str) -> None:
+    """Raise unless all of `holds` is true. On an accelerator the error comes a little later."""
+    try:
+        torch._assert_async(holds.all(), message)
+    except RuntimeError:
+        raise InputError(message) from None
 
 
 def is_sharded(tensor: Tensor) -> bool:

@@ -10,7 +10,8 @@ from torch.autograd import Variable
 from torch.compiler import is_dynamo_compiling
 from torch.optim import Optimizer
 
-from fairminmax.optim.distributed import is_running, total_norm
+from fairminmax.optim._torch.distributed import is_running
+from fairminmax.optim._torch.tensors import total_norm
 from fairminmax.optim.group_sums import GroupSums, PlainBatch, Rows, summed
 
 # A larger batch is added up at once, rather than kept for later.

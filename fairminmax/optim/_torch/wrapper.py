@@ -1,15 +1,19 @@
 """What it takes to stand in for a torch optimizer."""
 
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
 import torch
+import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
+from torch.utils._pytree import tree_map_only
 
-from fairminmax.optim import checkpoint, released_pickles
+from fairminmax.optim._torch import checkpoint
+from fairminmax.optim.group_sums import GroupSums
 from fairminmax.optim.hedge_ogd import HedgeOGDAlgorithm
-from fairminmax.optim.uneven_inputs import take_part_in_join
 
 _HOOKS = (
     "step_pre",
@@ -21,12 +25,24 @@ _HOOKS = (
 )
 
 
+def _of_base(name: str) -> Any:
+    """A property, because loading replaces the object and an alias would cut schedulers off."""
+    return property(
+        lambda self: getattr(self._algorithm.base, name),
+        lambda self, value: setattr(self._algorithm.base, name, value),
+    )
+
+
 class OptimizerWrapper(Optimizer):
     """Shows the base optimizer's groups and state as its own, and runs torch's hooks.
 
     `Optimizer.__init__` is not called, since it would erase the base's state. There is no
     catch-all `__getattr__` either: it would tell GradScaler that this unscales like a fused base.
     """
+
+    param_groups = _of_base("param_groups")
+    state = _of_base("state")
+    defaults = _of_base("defaults")
 
     def __init__(self, algorithm: HedgeOGDAlgorithm) -> None:
         self.__setstate__({"_algorithm": algorithm})
@@ -37,9 +53,8 @@ class OptimizerWrapper(Optimizer):
         return {"_algorithm": self._algorithm}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_engine" in state:
-            state = {"_algorithm": released_pickles.algorithm_from(state["_engine"])}
-        self._algorithm: HedgeOGDAlgorithm = state["_algorithm"]
+        # Release 0.1 pickled an engine, which unpickles as the algorithm that it stands for.
+        self._algorithm: HedgeOGDAlgorithm = state.get("_algorithm") or state["_engine"].upgraded()
         take_part_in_join(self._algorithm)
         # A step branches on its number, so under torch.compile it would keep recompiling.
         self._uncompiled_step = torch.compiler.disable(self._algorithm.step)
@@ -50,31 +65,6 @@ class OptimizerWrapper(Optimizer):
     def base(self) -> Optimizer:
         """The optimizer that moves the parameters."""
         return self._algorithm.base
-
-    # Properties, because loading replaces these objects and an alias would cut schedulers off.
-    @property
-    def param_groups(self) -> list[dict[str, Any]]:
-        return self._algorithm.base.param_groups
-
-    @param_groups.setter
-    def param_groups(self, value: list[dict[str, Any]]) -> None:
-        self._algorithm.base.param_groups = value
-
-    @property
-    def state(self) -> Any:
-        return self._algorithm.base.state
-
-    @state.setter
-    def state(self, value: Any) -> None:
-        self._algorithm.base.state = value
-
-    @property
-    def defaults(self) -> dict[str, Any]:
-        return self._algorithm.base.defaults
-
-    @defaults.setter
-    def defaults(self, value: dict[str, Any]) -> None:
-        self._algorithm.base.defaults = value
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Train more parameters from now on."""
@@ -116,3 +106,56 @@ class OptimizerWrapper(Optimizer):
         checkpoint.load(self._algorithm, state_dict)
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
+
+
+def take_part_in_join(algorithm: HedgeOGDAlgorithm) -> None:
+    """Under DDP's `model.join()`, ranks may run out of batches at different times.
+
+    A rank that has finished answers the all-reduces of the others. The model's hook is made to
+    answer the optimizer's as well, and at the end to fetch the state of the last rank to finish.
+    """
+    if isinstance(algorithm.model, DistributedDataParallel) and algorithm.bandit is None:
+        vars(algorithm.model)["join_hook"] = _MakeJoinHook(algorithm.model, algorithm)
+
+
+class _MakeJoinHook:
+    def __init__(self, model: DistributedDataParallel, algorithm: HedgeOGDAlgorithm | None) -> None:
+        self._model, self._algorithm = model, algorithm and weakref.ref(algorithm)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _MakeJoinHook, (self._model, None)  # A copy of the model has no optimizer.
+
+    def __call__(self, **options: Any) -> Any:
+        hook = type(self._model).join_hook(self._model, **options)
+        algorithm = self._algorithm and self._algorithm()
+        return _JoinHook(self._model, hook, algorithm) if algorithm else hook
+
+
+class _JoinHook:
+    def __init__(
+        self, model: DistributedDataParallel, model_hook: Any, algorithm: HedgeOGDAlgorithm
+    ) -> None:
+        self._model, self._model_hook, self._algorithm = model, model_hook, algorithm
+
+    def main_hook(self) -> None:
+        """Runs on a finished rank for each forward pass of the others."""
+        self._model_hook.main_hook()
+        if self._model.require_forward_param_sync:  # They joined gradients, so they now step.
+            algorithm = self._algorithm
+            nothing = GroupSums.zeros(len(algorithm.group_names), algorithm.weighting.device)
+            algorithm.ranks.sum_(nothing.stacked())
+
+    def post_hook(self, is_last_joiner: bool) -> None:
+        self._model_hook.post_hook(is_last_joiner)
+        algorithm, group = self._algorithm, self._algorithm.ranks.group
+        is_last: list[Any] = [None] * algorithm.ranks.size
+        dist.all_gather_object(is_last, (is_last_joiner, dist.get_rank()), group)
+        if not all(last for last, _ in is_last):
+            source, state = max(is_last)[1], [None]
+            if dist.get_rank() == source:
+                state = [tree_map_only(torch.Tensor, torch.Tensor.cpu, checkpoint.save(algorithm))]
+            dist.broadcast_object_list(state, source, group)
+            if not is_last_joiner and state[0] is not None:
+                checkpoint.load(algorithm, state[0])
+        if algorithm.average is not None:  # The model's hook has just written the parameters.
+            algorithm.average.note_last_iterate()

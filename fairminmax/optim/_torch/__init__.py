@@ -1,0 +1,1 @@
+"""Torch's plumbing: reading batches, following `.grad` and devices, checkpoints, processes."""
