@@ -15,10 +15,10 @@ from fairminmax import HedgeOGDOptimizer, MinMaxClassifier
 from fairminmax.data.batch_loader import batch_loader
 from fairminmax.data.splits import stratified_split
 from fairminmax.encoders.text.encoder import TextEncoder
+from fairminmax.models.fine_tuning.backbone_classifier import warm_up
+from fairminmax.models.fine_tuning.rows import Rows, starting_classifier
+from fairminmax.models.fine_tuning.training import BATCH_SIZE, ROUNDS
 from fairminmax.training import train_model
-from fairminmax.training.estimator.backbone_classifier import warm_up
-from fairminmax.training.estimator.fine_tuning import BATCH_SIZE, ROUNDS
-from fairminmax.training.estimator.fine_tuning_rows import Rows, starting_classifier
 
 BACKBONE = "sentence-transformers/all-MiniLM-L6-v2"
 DRO_STEPS = (0.01, 0.1)

@@ -19,7 +19,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from benchmarks.group_dro import GroupDRO
 from benchmarks.harness import markdown
 from fairminmax import HedgeOGDOptimizer
-from fairminmax.training.networks import mlp
+from fairminmax.models.network.modules import mlp
 
 # Name, layer widths, batch, groups, and turns. A turn spans one of Hedge's pooled updates.
 CASES = [

@@ -3,7 +3,7 @@
 import lazy_loader
 
 from fairminmax import errors as errors
-from fairminmax._support import old_names
+from fairminmax._compat import old_names
 from fairminmax._version import __version__ as __version__
 
 # The names are listed in __init__.pyi. Each loads its libraries when it is first used.

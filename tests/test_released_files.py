@@ -1,9 +1,9 @@
-"""What release 0.1 pickled or stored still opens, gives the same results, and trains on.
+"""What earlier releases pickled or stored still opens, gives the same results, and trains on.
 
-That release wrote the files in fixtures/release_0_1, so they can never be regenerated.
+They wrote the files in fixtures/release_0_1 and release_0_2, so they can never be regenerated.
 """
 
-import importlib
+import io
 import json
 import pickle
 import shutil
@@ -16,9 +16,9 @@ import torch
 import torch.nn.functional as F
 from sklearn.base import clone
 
-from fairminmax import HedgeOGDOptimizer, load_model, save_model
-from fairminmax._support.old_names import MOVED
+from fairminmax import HedgeOGDOptimizer, MinMaxClassifier, load_model, save_model
 from fairminmax.training import train_model
+from tests import released_estimators as released
 
 FOLDER = Path(__file__).parent / "fixtures" / "release_0_1"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -82,6 +82,63 @@ def test_train_model_resumes_from_a_released_file(tmp_path):
     assert history.worst_group_loss[:2] == EXPECTED["resume"]
 
 
-@pytest.mark.parametrize("old", MOVED)
-def test_an_old_module_name_leads_to_the_new_module(old):
-    assert importlib.import_module(f"fairminmax.{old}").__name__ == f"fairminmax.{MOVED[old]}"
+KINDS = list(released.OPTIONS)
+
+
+@pytest.fixture
+def expected(monkeypatch):
+    monkeypatch.chdir(released.FOLDER)
+    monkeypatch.setattr(
+        "fairminmax.encoders.backbones.backbone.has_native_bfloat16", lambda _: False
+    )
+    return json.loads(Path("estimators.json").read_text())
+
+
+class Watching(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert not module.startswith("fairminmax."), f"{module}.{name} is private"
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_release_0_2_answers_as_it_did_and_is_stored_anew(kind, expected, tmp_path):
+    model = pickle.loads(Path(f"estimator_{kind}.pickle").read_bytes())
+    opened = [model, Watching(io.BytesIO(pickle.dumps(model))).load()]
+    assert opened[1].held_out_probabilities_.shape == (
+        len(model.held_out_rows_),
+        len(model.classes_),
+    )
+    if kind != "classifier":
+        save_model(model, tmp_path)
+        own = released.own_model(kind)
+        opened += [load_model(folder, model=own) for folder in (f"model_{kind}", tmp_path)]
+    for each in opened:
+        rounding = 0.01 if kind == "bfloat16_module" else 1e-4
+        assert released.answers(each, kind) == pytest.approx(expected[kind], abs=rounding)
+        assert isinstance(each.network_, torch.nn.Module)
+
+
+@pytest.mark.parametrize(("folder", "steps_left"), [("finished", 0), ("interrupted", 2)])
+def test_fine_tuning_checkpoints_of_release_0_2_are_found(folder, steps_left, expected, tmp_path):
+    X, y, group = released.task("fine_tuned")
+    checkpoints, stages = shutil.copytree(folder, tmp_path / folder), []
+    MinMaxClassifier(**released.TUNING, checkpoint_dir=checkpoints).fit(
+        X, y, sensitive_features=group, progress=lambda stage, _: stages.append(stage)
+    )
+    assert stages.count("Fine-tuning") == steps_left
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("data.datasets", "TabularDataset"),
+        ("data.parts", "GroupedData"),
+        ("data.tables", "read_table"),
+        ("reporting.parts", "TradeoffPoint"),
+        ("training.scoring", "_worst_group_accuracy"),
+        ("training.estimator.scorer", "_worst_group_accuracy"),
+        ("training.tradeoff", "TradeoffCurve"),
+    ],
+)
+def test_other_things_that_earlier_releases_pickled_are_found(module, name):
+    assert pickle.loads(f"cfairminmax.{module}\n{name}\n.".encode()).__name__ == name

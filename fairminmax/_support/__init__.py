@@ -1,1 +1,1 @@
-"""Small helpers that every package may use. None imports anything heavy."""
+"""Small helpers that every package may use. None imports torch."""

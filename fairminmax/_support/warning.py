@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from dataclasses import dataclass, field
 
 from fairminmax.errors import FairMinMaxWarning
 
@@ -11,3 +12,18 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(("fairminmax.", "torch.")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FairMinMaxWarning, stacklevel=level)
+
+
+@dataclass
+class Notes:
+    """What the user should know of a fit. All is kept, and what may mislead is also a warning."""
+
+    sentences: list[str] = field(default_factory=list)
+
+    def add(self, *sentences: str) -> None:
+        self.sentences += sentences
+
+    def warn(self, *sentences: str) -> None:
+        self.add(*sentences)
+        for sentence in sentences:
+            warn(sentence)

@@ -13,9 +13,9 @@ from fairminmax.cli.options import columns_named, grouping
 from fairminmax.cli.sources import Source
 from fairminmax.cli.split_flags import SplitFlags, named_column
 from fairminmax.errors import InputError
+from fairminmax.estimator.classifier import MinMaxClassifier
 from fairminmax.groups.label_coder import unlabelled
 from fairminmax.reporting.report_sections import ColumnNote, DataDescription
-from fairminmax.training.estimator.classifier import MinMaxClassifier
 from fairminmax.training.workflows.labelled_table import LabelledTable
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self, TypeAlias
 
 from numpy.typing import NDArray
-from torch import Tensor
 
 # A float32 NumPy array or SciPy CSR matrix, with a row for each example.
 Features: TypeAlias = Any
@@ -33,10 +32,10 @@ class Encoder(ABC):
         """The features of any rows."""
 
     @abstractmethod
-    def save(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """All that `load` needs, as plain JSON values and tensors, so that loading runs no code."""
+    def to_dict(self) -> dict[str, Any]:
+        """All that `from_dict` needs, as plain values and arrays, so that loading runs no code."""
 
     @classmethod
     @abstractmethod
-    def load(cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Self:
-        """The fitted encoder that `save` described."""
+    def from_dict(cls, saved: Mapping[str, Any]) -> Self:
+        """The fitted encoder that `to_dict` described."""

@@ -1,27 +1,19 @@
 """All of a model's input, side by side: table columns, a text, an image, or a sparse matrix."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from scipy import sparse
-from torch import Tensor
 
-from fairminmax._support.tensor_names import prefixed, within
 from fairminmax.encoders.encoder import Encoder, Features
-from fairminmax.encoders.image.encoder import ImageEncoder
-from fairminmax.encoders.sparse import SparseEncoder
 from fairminmax.encoders.table.encoder import TableEncoder
 from fairminmax.encoders.table.feature_map import FeatureMap
 from fairminmax.encoders.text.encoder import TextEncoder
 
-_KINDS: dict[str, type[Encoder]] = {
-    encoder.kind: encoder for encoder in (TextEncoder, ImageEncoder, SparseEncoder)
-}
 _VALUES_AT_ONCE = 2**22
 
 
@@ -51,43 +43,33 @@ class EncodedRows:
         return EncodedRows(table, self.dense[rows], *blocks)
 
 
-class InputEncoder(Encoder):
+@dataclass(frozen=True, eq=False)
+class InputEncoder:
     """Joins the features of a table with those of other encoders. Dense ones become z-scores.
 
-    Args:
+    Attributes:
         table: The fitted encoder of the ordinary columns, if there are any.
         others: Fitted encoders of a text, an image or a sparse matrix.
         ngrams: A fitted encoder of n-grams, whose features are read but not joined to the rest.
     """
 
-    kind = "inputs"
+    table: TableEncoder | None
+    others: Sequence[Encoder] = ()
+    ngrams: TextEncoder | None = None
+    mean: NDArray[Any] = field(default_factory=lambda: np.zeros(0, dtype=np.float32))
+    scale: NDArray[Any] = field(default_factory=lambda: np.zeros(0, dtype=np.float32))
+    sparse_width: int = 0
 
-    def __init__(
-        self,
-        table: TableEncoder | None,
-        others: Sequence[Encoder] = (),
-        ngrams: TextEncoder | None = None,
-    ) -> None:
-        self.table, self.others, self.ngrams = table, list(others), ngrams
-        self.mean: NDArray[Any] = np.zeros(0, dtype=np.float32)
-        self.scale: NDArray[Any] = self.mean
-        self.sparse_width = 0
-
-    def fit(self, X: Any, labels: NDArray[Any] | None = None) -> Self:
-        return self.fit_rows(self.read(X))
-
-    def fit_rows(self, rows: EncodedRows) -> Self:
-        """`fit` on rows that are already read."""
-        self.mean, spread = rows.dense.mean(0), rows.dense.std(0)
-        self.scale = 1 / np.where(spread > 1e-12, spread, 1)
-        self.sparse_width = rows.sparse.shape[1]
-        return self
-
-    def transform(self, X: Any) -> Features:
-        return self.features(self.read(X))
+    def scaled_to(self, rows: EncodedRows) -> Self:
+        """A copy that takes its means and spreads from these rows."""
+        spread = rows.dense.std(0)
+        scale = 1 / np.where(spread > 1e-12, spread, 1)
+        return replace(
+            self, mean=rows.dense.mean(0), scale=scale, sparse_width=rows.sparse.shape[1]
+        )
 
     def read(self, X: Any) -> EncodedRows:
-        """The first step of `transform`, which leaves a large table narrow."""
+        """The first step toward features, which leaves a large table narrow."""
         none = np.zeros((np.shape(X)[0], 0), dtype=np.float32)
         table = none if self.table is None else self.table.schema.transform(X)
         blocks: list[Features]
@@ -106,7 +88,7 @@ class InputEncoder(Encoder):
         """The second step. The result is sparse if any part of it is."""
         features = (rows.dense - self.mean) * self.scale
         if self.table is not None:
-            expanded = self.table.feature_map(torch.from_numpy(rows.table)).numpy()
+            expanded = self.table.feature_map(rows.table)
             features = np.hstack([expanded, features]) if features.shape[1] else expanded
         if not self.sparse_width:
             return features
@@ -114,11 +96,10 @@ class InputEncoder(Encoder):
 
     def with_feature_map(self, feature_map: FeatureMap) -> Self:
         """A copy that reads the same rows, and expands the table's columns in another way."""
-        other = copy(self)
-        other.table = copy(self.table)
-        assert other.table is not None
-        other.table.feature_map = feature_map
-        return other
+        table = copy(self.table)
+        assert table is not None
+        table.feature_map = feature_map
+        return replace(self, table=table)
 
     @property
     def dense_width(self) -> int:
@@ -132,37 +113,6 @@ class InputEncoder(Encoder):
     def rows_at_once(self) -> int:
         """How many rows can be expanded together in little memory."""
         return max(_VALUES_AT_ONCE // max(self.dense_width, 256), 1)
-
-    def save(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        tensors = {"mean": torch.tensor(self.mean), "scale": torch.tensor(self.scale)}
-        columns, others, ngrams = None, [], None
-        if self.table is not None:
-            columns, feature_map = self.table.save()
-            tensors |= prefixed("table", feature_map)
-        for place, encoder in enumerate(self.others):
-            description, own = encoder.save()
-            others.append({"kind": encoder.kind, "encoder": description})
-            tensors |= prefixed(str(place), own)
-        if self.ngrams is not None:
-            ngrams, own = self.ngrams.save()
-            tensors |= prefixed("ngrams", own)
-        parts = {"table": columns, "others": others, "ngrams": ngrams}
-        return parts | {"sparse_width": self.sparse_width}, tensors
-
-    @classmethod
-    def load(cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Self:
-        columns, ngrams = description["table"], description.get("ngrams")
-        encoder = cls(
-            columns and TableEncoder.load(columns, within("table", tensors)),
-            [
-                _KINDS[other["kind"]].load(other["encoder"], within(str(place), tensors))
-                for place, other in enumerate(description["others"])
-            ],
-            ngrams and TextEncoder.load(ngrams, within("ngrams", tensors)),
-        )
-        encoder.mean, encoder.scale = tensors["mean"].numpy(), tensors["scale"].numpy()
-        encoder.sparse_width = description["sparse_width"]
-        return encoder
 
 
 def _side_by_side(blocks: Sequence[Features]) -> Features:

@@ -4,10 +4,8 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from scipy import sparse
-from torch import Tensor
 
 from fairminmax.encoders.encoder import Encoder, Features
 from fairminmax.errors import InputError
@@ -34,13 +32,13 @@ class SparseEncoder(Encoder):
         rows.data *= self.scale[rows.indices]
         return rows
 
-    def save(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        return {}, {"scale": torch.tensor(self.scale)}
+    def to_dict(self) -> dict[str, Any]:
+        return {"scale": self.scale}
 
     @classmethod
-    def load(cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Self:
+    def from_dict(cls, saved: Mapping[str, Any]) -> Self:
         encoder = cls()
-        encoder.scale = tensors["scale"].numpy()
+        encoder.scale = saved["scale"]
         return encoder
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -52,6 +53,7 @@ def sorted_distinct(column: pd.Series) -> tuple[NDArray[np.intp], list[Any]]:
     return codes, values.tolist()
 
 
+@dataclass(eq=False)
 class LabelCoder:
     """The classes of a target column, sorted, in the user's own values and dtype.
 
@@ -62,9 +64,8 @@ class LabelCoder:
     ['no', 'yes']
     """
 
-    def __init__(self, classes: NDArray[Any], name: str = "label") -> None:
-        self.classes = classes
-        self.name = name
+    classes: NDArray[Any]
+    name: str = "label"
 
     @classmethod
     def fit(cls, labels: Any) -> Self:
@@ -149,17 +150,6 @@ class LabelCoder:
             raise InputError(f"Class ids must lie between 0 and {len(self.classes) - 1}.")
         labels: NDArray[Any] = self.classes[ids]
         return labels
-
-    def to_dict(self) -> dict[str, Any]:
-        """The coder as plain JSON values."""
-        plain = all(isinstance(value, str | int | float) for value in self.classes.tolist())
-        classes = self.classes.tolist() if plain and self.classes.dtype.kind != "M" else self.names
-        return {"name": self.name, "classes": classes, "dtype": self.classes.dtype.str}
-
-    @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> Self:
-        """The coder that `to_dict` described."""
-        return cls(np.array(saved["classes"], dtype=saved["dtype"]), saved["name"])
 
 
 def _check_same_kind(true: Sequence[Any], predicted: Sequence[Any], name: str) -> None:

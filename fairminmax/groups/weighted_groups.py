@@ -26,12 +26,14 @@ class WeightedGroups:
         group_ids: Each row's id among them, or its memberships. -1 or none is an unknown group.
         own: Whether each row is in that group by right, and not merely carried along.
         small: The names and sizes of the groups that have no weight of their own.
+        places: For each of the coder's groups, the one among these that it is in by right, or -1.
     """
 
     keys: dict[str, str]
     group_ids: NDArray[Any]
     own: NDArray[np.bool_]
     small: dict[str, int]
+    places: NDArray[np.int64]
 
     @classmethod
     def of(
@@ -59,23 +61,24 @@ class WeightedGroups:
             of_label = f", {coder.label.titles[labels[pool][0]]}" if coder.label else ""
             keys[f"small groups together{of_label}"] = f"small groups{of_label}"
         if not keys:
-            return cls({"all rows": "*"}, np.where(known, 0, -1), known, small)
+            return cls({"all rows": "*"}, np.where(known, 0, -1), known, small, 0 * counts)
         # Which weighted group each group belongs to by right.
         place = np.where(large, np.cumsum(large) - 1, -1)
         for number, pool in enumerate(pools):
             place[pool] = large.sum() + number
-        own = place >= 0
+        own, by_right = place >= 0, place.copy()
         if coder.overlap:
             members = (group_ids @ np.eye(len(keys) + 1, dtype=bool)[place])[:, :-1]
             at_home = np.asarray(members.any(1))
             members[known & ~at_home, members[training].sum(0).argmax()] = True
-            return cls(keys, members, at_home, small)
+            return cls(keys, members, at_home, small, by_right)
         # What is left counts as ordinary rows of the largest group, of its label if there is one.
         for label in np.unique(labels[~own]):
             alike = own & (labels == label)
             host = np.argmax(np.where(alike if alike.any() else own, counts, -1))
             place[~own & (labels == label)] = place[host]
-        return cls(keys, np.where(known, place[group_ids], -1), known & own[group_ids], small)
+        ids = np.where(known, place[group_ids], -1)
+        return cls(keys, ids, known & own[group_ids], small, by_right)
 
     @property
     def group_names(self) -> list[str]:

@@ -110,7 +110,7 @@ class Report:
         """The warnings that follow from the figures, then `extra_warnings`."""
         found: list[str | None] = [
             *findings.metrics_warnings(self.test, self.ordinary_test, self.threshold_test),
-            self.weights and findings.weights_warning(self.weights),
+            findings.weights_warning(self.weights) if self.weights else None,
         ]
         # The default model's trees always fit their own rows better, and it decides on other rows.
         if self.training and self.validation and self.settings.get("model") != "auto":

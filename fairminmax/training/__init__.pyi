@@ -1,11 +1,11 @@
-from .estimator.classifier import MinMaxClassifier as MinMaxClassifier
-from .estimator.saving import load_model as load_model
-from .estimator.saving import save_model as save_model
-from .estimator.scorer import worst_group_scorer as worst_group_scorer
 from .history import History as History
 from .images.image_run import train_image_classifier as train_image_classifier
 from .images.image_training import ImageSettings as ImageSettings
 from .logits import evaluate_model as evaluate_model
 from .loop import train_model as train_model
+from .reexports import MinMaxClassifier as MinMaxClassifier
+from .reexports import load_model as load_model
+from .reexports import save_model as save_model
+from .reexports import worst_group_scorer as worst_group_scorer
 from .workflows.tradeoff_curve import TradeoffCurve as TradeoffCurve
 from .workflows.tradeoff_curve import tradeoff_curve as tradeoff_curve

@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim.swa_utils import update_bn
 
+from fairminmax.decision.objective import Measure
 from fairminmax.errors import InputError
 from fairminmax.evaluation.group_results import GroupMetrics
 from fairminmax.groups.counting import MinCount
@@ -18,8 +19,6 @@ from fairminmax.optim import HedgeOGDOptimizer
 from fairminmax.training.batch import Batch, Batches, read_batches
 from fairminmax.training.logits import Predicted, device_of, predict, row_errors, row_losses
 from fairminmax.training.processes import Processes
-
-Measure: TypeAlias = Literal["loss", "error"]
 
 BATCH_NORM_BATCHES = 20
 

@@ -1,19 +1,23 @@
 """What a run of `train_model` has done so far, and the file from which it resumes."""
 
+from __future__ import annotations
+
 import io
 import os
 import pickle
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-
-import torch
-from torch import Tensor, nn
+from typing import TYPE_CHECKING
 
 from fairminmax._support.files import atomic_file
 from fairminmax._support.format_versions import check_format_version
 from fairminmax.errors import InputError
-from fairminmax.optim import HedgeOGDOptimizer
-from fairminmax.training.processes import Processes
+
+if TYPE_CHECKING:  # A loaded table model has a history, and needs no torch.
+    from torch import Tensor, nn
+
+    from fairminmax.optim import HedgeOGDOptimizer
+    from fairminmax.training.processes import Processes
 
 FORMAT_VERSION = 1
 
@@ -49,7 +53,7 @@ class History:
         """The number of finished epochs."""
         return len(self.steps)
 
-    def followed_by(self, later: "History", *, best_is_later: bool) -> "History":
+    def followed_by(self, later: History, *, best_is_later: bool) -> History:
         """The history of this run and of one that went on from it with a new optimizer."""
         return History(
             self.steps + [self.steps[-1] + step for step in later.steps],
@@ -68,6 +72,8 @@ def save_checkpoint(
     history: History,
     best: dict[str, Tensor],
 ) -> None:
+    import torch
+
     saved = {
         "format_version": FORMAT_VERSION,
         "model": model.state_dict(),
@@ -86,6 +92,8 @@ def resume(
     processes: Processes,
 ) -> tuple[History, dict[str, Tensor]]:
     """Load `path`, if it exists. Return the history, and the best model's state so far."""
+    import torch
+
     if path is None or not processes.on_first(Path(path).exists):
         return History(), {}
     try:

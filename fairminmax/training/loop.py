@@ -12,13 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from fairminmax._support.arguments import one_of, whole_number
+from fairminmax.decision.objective import Measure
 from fairminmax.errors import InputError
 from fairminmax.evaluation.group_results import GroupMetrics
 from fairminmax.groups.counting import MinCount, rows_needed
 from fairminmax.optim import HedgeOGDOptimizer
 from fairminmax.training.batch import Batches
 from fairminmax.training.epoch import Epoch
-from fairminmax.training.epoch import Measure as Measure
 from fairminmax.training.history import History, resume, save_checkpoint
 from fairminmax.training.logits import device_of
 from fairminmax.training.processes import Processes

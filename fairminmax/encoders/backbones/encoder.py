@@ -6,22 +6,25 @@ from abc import abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from fairminmax._support.cache import cache_folder
 from fairminmax._support.records import from_plain, to_plain
-from fairminmax.encoders.backbones.backbone import Backbone, fast_precision, usable_device
 from fairminmax.encoders.backbones.feature_cache import FeatureCache
 from fairminmax.encoders.backbones.source import BackboneSource, loading
 from fairminmax.encoders.encoder import Encoder, Features
 from fairminmax.errors import InputError
+from fairminmax.groups.raw_columns import as_array
 from fairminmax.groups.spellings import find_column
+
+if TYPE_CHECKING:  # Torch loads only when a backbone has to run.
+    import torch
+
+    from fairminmax.encoders.backbones.backbone import Backbone
 
 # Raise this when a change of preprocessing or pooling makes cached features stale.
 _FEATURES_VERSION = 1
@@ -46,7 +49,7 @@ class BackboneEncoder(Encoder):
         column: Hashable,
         backbone: str | Path | None = None,
         *,
-        device: str | torch.device | None = None,
+        device: "str | torch.device | None" = None,
         cache: bool = True,
     ) -> None:
         if not isinstance(backbone, str | Path | None):
@@ -64,7 +67,7 @@ class BackboneEncoder(Encoder):
         """A hash of each item's content. This is where a missing or foreign file is refused."""
 
     @abstractmethod
-    def _load_pretrained(self, source: BackboneSource) -> Backbone: ...
+    def _load_pretrained(self, source: BackboneSource) -> "Backbone": ...
 
     def pinned_source(self) -> BackboneSource:
         """`source`, or an error that says why this encoder has no backbone."""
@@ -72,18 +75,21 @@ class BackboneEncoder(Encoder):
             raise InputError(f"This {type(self).__name__} has no backbone yet. Call fit first.")
         return self.source
 
-    def new_backbone(self) -> Backbone:
+    def new_backbone(self) -> "Backbone":
         """A copy of the network that is the caller's own to train."""
+        import torch
+
         source = self.pinned_source()
         source.check_unchanged()
         # Building a network draws random numbers, and whether it happens depends on the cache.
         with loading(source.name), torch.random.fork_rng([]), torch.inference_mode(False):
             backbone = self._load_pretrained(source)
             if self.tuned_weights:
-                backbone.load_state_dict(backbone.state_dict() | self.tuned_weights)
+                tuned = {name: torch.tensor(value) for name, value in self.tuned_weights.items()}
+                backbone.load_state_dict(backbone.state_dict() | tuned)
         return backbone.eval()
 
-    def with_weights(self, weights: Mapping[str, Tensor]) -> Self:
+    def with_weights(self, weights: Mapping[str, Any]) -> Self:
         """A copy of this encoder whose backbone has these weights, which it saves with itself."""
         tuned = copy.copy(self)
         tuned.progress = self.progress
@@ -124,30 +130,29 @@ class BackboneEncoder(Encoder):
         parts = (_FEATURES_VERSION, name, source.revision, self._weights_hash)
         return f"{self.kind}-{hashlib.sha256(repr(parts).encode()).hexdigest()[:20]}"
 
-    def save(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        description = {"column": self.column, "backbone": self.source}
-        return to_plain(description), dict(self.tuned_weights)
+    def to_dict(self) -> dict[str, Any]:
+        described = to_plain({"column": self.column, "backbone": self.source})
+        return {**described, "weights": self.tuned_weights}
 
     @classmethod
-    def load(cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Self:
-        source = from_plain(BackboneSource, description["backbone"], "backbone")
-        encoder = cls(description["column"], source.name)
-        encoder._use(source, tensors)
+    def from_dict(cls, saved: Mapping[str, Any]) -> Self:
+        source = from_plain(BackboneSource, saved["backbone"], "backbone")
+        encoder = cls(saved["column"], source.name)
+        encoder._use(source, saved["weights"])
         return encoder
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_loaded": None, "progress": None}
 
-    def _use(self, source: BackboneSource | None, weights: Mapping[str, Tensor]) -> None:
+    def _use(self, source: BackboneSource | None, weights: Mapping[str, Any]) -> None:
         self.source = source
         self._loaded: Backbone | None = None
         self.tuned_weights = {
-            name: value.detach().cpu().clone(memory_format=torch.contiguous_format)
-            for name, value in sorted(weights.items())
+            name: np.array(as_array(value), order="C") for name, value in sorted(weights.items())
         }
         digest = hashlib.sha256()
         for value in self.tuned_weights.values():
-            digest.update(value.reshape(-1).view(torch.uint8).numpy().data)
+            digest.update(value.tobytes())
         self._weights_hash = digest.hexdigest()
 
     def _values(self, X: Any) -> list[Any]:
@@ -163,6 +168,10 @@ class BackboneEncoder(Encoder):
     def _compute(self, items: Sequence[Any]) -> Iterator[tuple[Sequence[int], NDArray[np.float32]]]:
         if not items:
             return
+        import torch
+
+        from fairminmax.encoders.backbones.backbone import fast_precision, usable_device
+
         report = self.progress or (lambda *_: None)
         device, done = usable_device(self.device), 0
         if self._loaded is None:

@@ -4,20 +4,18 @@ import difflib
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from numpy.typing import NDArray
-from safetensors.torch import load_file
-from torch import Tensor
 
 from fairminmax._support.extras import require
-from fairminmax.encoders.backbones.backbone import Backbone
 from fairminmax.encoders.backbones.encoder import BackboneEncoder
 from fairminmax.encoders.backbones.source import BackboneSource, loading
-from fairminmax.encoders.image import networks
-from fairminmax.encoders.image.backbone import load_image_backbone
 from fairminmax.encoders.image.reading import StoredImage, content_hash, stored_images
 from fairminmax.errors import InputError
+
+if TYPE_CHECKING:
+    from fairminmax.encoders.backbones.backbone import Backbone
 
 # Trained without labels to give good frozen features, and about as cheap as a ResNet-50.
 DEFAULT_BACKBONE = "facebook/dinov2-small"
@@ -75,7 +73,9 @@ class ImageEncoder(BackboneEncoder):
                 self.progress("Checking images", done / len(items))
         return hashes
 
-    def _load_pretrained(self, source: BackboneSource) -> Backbone:
+    def _load_pretrained(self, source: BackboneSource) -> "Backbone":
+        from fairminmax.encoders.image.backbone import load_image_backbone
+
         return load_image_backbone(source)
 
 
@@ -101,8 +101,12 @@ def _find_backbone(name: str) -> BackboneSource:
     )
 
 
-def _recipe_network(folder: Path) -> tuple[BackboneSource, dict[str, Tensor]]:
+def _recipe_network(folder: Path) -> tuple[BackboneSource, dict[str, Any]]:
     """The network that the image recipe trained, without its last layer."""
+    from safetensors.torch import load_file
+
+    from fairminmax.encoders.image import networks
+
     with loading(str(folder)):
         results = json.loads((folder / "results.json").read_text(encoding="utf-8"))
         name, size = results["architecture"], results["input_shape"][-1]

@@ -4,9 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from fairminmax.encoders.encoder import Encoder
 from fairminmax.encoders.table.feature_map import Encoding, FeatureMap
@@ -43,15 +41,14 @@ class TableEncoder(Encoder):
         return FeatureMap.fit(matrix, self.schema.category_counts, encoding, labels)
 
     def transform(self, X: Any) -> NDArray[np.float32]:
-        features: Tensor = self.feature_map(torch.from_numpy(self.schema.transform(X)))
-        return features.numpy()
+        return self.feature_map(self.schema.transform(X))
 
-    def save(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        return self.schema.to_dict(), dict(self.feature_map.state_dict())
+    def to_dict(self) -> dict[str, Any]:
+        return {"schema": self.schema.to_dict(), "feature_map": dict(vars(self.feature_map))}
 
     @classmethod
-    def load(cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Self:
+    def from_dict(cls, saved: Mapping[str, Any]) -> Self:
         encoder = cls()
-        encoder.schema = TableSchema.from_dict(dict(description))
-        encoder.feature_map = FeatureMap(tensors)
+        encoder.schema = TableSchema.from_dict(saved["schema"])
+        encoder.feature_map = FeatureMap(**saved["feature_map"])
         return encoder

@@ -1,14 +1,13 @@
 """From the compact matrix of a table to the features that a model sees."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from sklearn.tree import DecisionTreeClassifier
-from torch import Tensor, nn
 
+from fairminmax._support.arrays import Floats, Ids
 from fairminmax.errors import InputError
 
 Encoding: TypeAlias = Literal["piecewise", "standard"]
@@ -20,7 +19,8 @@ _MOST_JUMPS = 48
 _JUMP_HEIGHT = 8
 
 
-class FeatureMap(nn.Module):
+@dataclass(frozen=True)
+class FeatureMap:
     """Expands numbers and category codes a batch at a time, so a large table is never held wide.
 
     A category becomes one indicator for each level, all 0 for a level that training did not have.
@@ -36,21 +36,15 @@ class FeatureMap(nn.Module):
         4
     """
 
-    number_source: Tensor
-    origin: Tensor
-    slope: Tensor
-    low: Tensor
-    high: Tensor
-    gap_source: Tensor
-    level_source: Tensor
-    level: Tensor
-    rate: Tensor
-
-    def __init__(self, tensors: Mapping[str, Tensor]) -> None:
-        """`tensors` is the `state_dict()` of a fitted map."""
-        super().__init__()
-        for name in FeatureMap.__annotations__:
-            self.register_buffer(name, tensors[name])
+    number_source: Ids
+    origin: Floats
+    slope: Floats
+    low: Floats
+    high: Floats
+    gap_source: Ids
+    level_source: Ids
+    level: Floats
+    rate: Floats
 
     @property
     def width(self) -> int:
@@ -88,33 +82,27 @@ class FeatureMap(nn.Module):
             pieces = _pieces(values, classes) if encoding == "piecewise" else _z_score(values)
             numbers += [(source, *piece) for piece in pieces]
 
-        def column(rows: Sequence[Sequence[float]], at: int, dtype: torch.dtype) -> Tensor:
-            return torch.tensor([row[at] for row in rows], dtype=dtype)
+        def column(rows: Sequence[Sequence[float]], at: int, dtype: type) -> NDArray[Any]:
+            return np.array([row[at] for row in rows], dtype=dtype)
 
         shape = dict(enumerate(("origin", "slope", "low", "high"), start=1))
         return cls(
-            {
-                "number_source": column(numbers, 0, torch.int64),
-                **{name: column(numbers, at, torch.float32) for at, name in shape.items()},
-                "gap_source": column(absences, 0, torch.int64),
-                "level_source": column(levels, 0, torch.int64),
-                "level": column(levels, 1, torch.float32),
-                "rate": column([*absences, *levels], -1, torch.float32),
-            }
+            number_source=column(numbers, 0, np.int64),
+            **{name: column(numbers, at, np.float32) for at, name in shape.items()},
+            gap_source=column(absences, 0, np.int64),
+            level_source=column(levels, 0, np.int64),
+            level=column(levels, 1, np.float32),
+            rate=column([*absences, *levels], -1, np.float32),
         )
 
-    def forward(self, matrix: Tensor) -> Tensor:
-        rows = len(matrix)
-        features = matrix.new_empty(rows, self.width)
-        numbers, absences, levels = features.split(
-            [len(self.number_source), len(self.gap_source), len(self.level_source)], dim=1
-        )
-        torch.sub(matrix.gather(1, self.number_source.expand(rows, -1)), self.origin, out=numbers)
-        numbers.mul_(self.slope).clamp_(self.low, self.high).nan_to_num_(0.0)
-        absences.copy_(matrix.gather(1, self.gap_source.expand(rows, -1)).isnan())
-        levels.copy_(matrix.gather(1, self.level_source.expand(rows, -1)).eq_(self.level))
-        features[:, len(self.number_source) :] -= self.rate
-        return features
+    def __call__(self, matrix: NDArray[np.float32]) -> NDArray[np.float32]:
+        with np.errstate(over="ignore", invalid="ignore"):  # Both end clipped, or as missing.
+            numbers = (matrix.take(self.number_source, 1) - self.origin) * self.slope
+        numbers.clip(self.low, self.high, out=numbers)
+        numbers[np.isnan(numbers)] = 0
+        absences = np.isnan(matrix.take(self.gap_source, 1))
+        levels = matrix.take(self.level_source, 1) == self.level
+        return np.hstack([numbers, np.hstack([absences, levels]) - self.rate], dtype=np.float32)
 
 
 def _pieces(values: NDArray[Any], labels: NDArray[Any] | None) -> list[tuple[float, ...]]:
@@ -142,6 +130,8 @@ def _pieces(values: NDArray[Any], labels: NDArray[Any] | None) -> list[tuple[flo
 
 def _jumps(ranks: NDArray[Any], labels: NDArray[Any]) -> NDArray[Any]:
     """The ranks after which the classes' rates change beyond chance."""
+    from sklearn.tree import DecisionTreeClassifier
+
     # A split has to gain as much log-likelihood as BIC asks for its place and its height.
     price = np.log2(len(ranks)) / len(ranks) * max(len(np.unique(labels)) / 2, 1)
     tree = DecisionTreeClassifier(

@@ -3,22 +3,21 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from fairminmax._support.records import to_plain
 from fairminmax._support.warning import warn
-from fairminmax.encoders.backbones.backbone import Backbone
 from fairminmax.encoders.backbones.encoder import BackboneEncoder
 from fairminmax.encoders.backbones.source import BackboneSource, UnreachableHubError
 from fairminmax.encoders.encoder import Features
-from fairminmax.encoders.text.backbone import TextBackbone
 from fairminmax.encoders.text.ngrams import NgramFeatures
 from fairminmax.errors import InputError
+
+if TYPE_CHECKING:
+    from fairminmax.encoders.backbones.backbone import Backbone
 
 # Small, and trained on 50 languages: an English model would itself fail other languages' speakers.
 DEFAULT_BACKBONE = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
@@ -81,18 +80,17 @@ class TextEncoder(BackboneEncoder):
             )
         return super().pinned_source()
 
-    def save(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    def to_dict(self) -> dict[str, Any]:
         if self.ngrams is None:
-            return super().save()
-        tensors = {name: torch.tensor(array) for name, array in vars(self.ngrams).items()}
-        return {"column": to_plain(self.column), "backbone": NGRAMS}, tensors
+            return super().to_dict()
+        return {"column": to_plain(self.column), "backbone": NGRAMS, "weights": vars(self.ngrams)}
 
     @classmethod
-    def load(cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Self:
-        if description["backbone"] != NGRAMS:
-            return super().load(description, tensors)
-        encoder = cls(description["column"], NGRAMS)
-        encoder.ngrams = NgramFeatures(tensors["buckets"].numpy(), tensors["idf"].numpy())
+    def from_dict(cls, saved: Mapping[str, Any]) -> Self:
+        if saved["backbone"] != NGRAMS:
+            return super().from_dict(saved)
+        encoder = cls(saved["column"], NGRAMS)
+        encoder.ngrams = NgramFeatures(**saved["weights"])
         return encoder
 
     def _find_backbone(self) -> BackboneSource | None:
@@ -109,7 +107,9 @@ class TextEncoder(BackboneEncoder):
             _fall_back("could not be downloaded")
             return None
 
-    def _load_pretrained(self, source: BackboneSource) -> Backbone:
+    def _load_pretrained(self, source: BackboneSource) -> "Backbone":
+        from fairminmax.encoders.text.backbone import TextBackbone
+
         return TextBackbone(source)
 
 

@@ -20,10 +20,10 @@ from fairminmax.encoders.backbones.backbone import usable_device
 from fairminmax.encoders.encoder import Progress
 from fairminmax.encoders.image.networks import build_network
 from fairminmax.errors import InputError
+from fairminmax.estimator.classifier import MinMaxClassifier
+from fairminmax.estimator.saving import save_model
 from fairminmax.evaluation.group_results import GroupMetrics
 from fairminmax.evaluation.metrics import group_metrics
-from fairminmax.training.estimator.classifier import MinMaxClassifier
-from fairminmax.training.estimator.saving import save_model
 from fairminmax.training.history import History
 from fairminmax.training.images import image_training
 from fairminmax.training.images.image_training import ImageSettings

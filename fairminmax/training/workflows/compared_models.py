@@ -9,15 +9,15 @@ from typing import Self, TypeAlias
 import numpy as np
 from sklearn.base import clone
 
+from fairminmax._support.arrays import take
 from fairminmax.errors import FairMinMaxWarning
-from fairminmax.training.estimator.checks import is_cross_fitted
-from fairminmax.training.estimator.classifier import MinMaxClassifier
+from fairminmax.estimator.classifier import MinMaxClassifier
+from fairminmax.models import kind_of
 from fairminmax.training.workflows.labelled_table import (
     LabelledTable,
     Predictions,
     Progress,
     Rows,
-    take,
 )
 
 # The worst group gains most from the first small steps away from the mean.
@@ -72,7 +72,7 @@ class ComparedModels:
 
         model = table.fit(estimator, training, validation, progress)
         fits: list[dict[Role, MinMaxClassifier]] = [{MIN_MAX: model}]
-        if retrain_curve and not is_cross_fitted(estimator.model):
+        if retrain_curve and kind_of(estimator.model).trains_for_tradeoff:
             fits += [{t: fit_another(f"Trade-off {t:g}", tradeoff=t)} for t in TRADEOFFS]
         else:
             # A network that was trained at one trade-off can move only toward the plain mean.

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from fairminmax._support.arrays import take
 from fairminmax._support.text import listed
 from fairminmax.data.splits import Split, latest_rows, stratified_folds, stratified_split
 from fairminmax.errors import InputError
-from fairminmax.training.workflows.labelled_table import NO_ROWS, LabelledTable, Rows, take
+from fairminmax.training.workflows.labelled_table import NO_ROWS, LabelledTable, Rows
 
 _TEST_FRACTION = 0.2
 _FOLDS = 5

@@ -8,18 +8,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from sklearn.base import clone
-from sklearn.utils import _safe_indexing
 
+from fairminmax._support.arrays import take
 from fairminmax.errors import InputError
+from fairminmax.estimator.classifier import MinMaxClassifier
+from fairminmax.estimator.options import Options
 from fairminmax.evaluation.comparison import Comparison, compare_predictions
 from fairminmax.evaluation.group_results import GroupMetrics
 from fairminmax.evaluation.metrics import group_metrics
 from fairminmax.groups.crossing import number_rows
-from fairminmax.groups.group_coder import GroupCoder
 from fairminmax.groups.label_coder import LabelCoder
-from fairminmax.groups.raw_columns import label_column, sensitive_frame
-from fairminmax.groups.sample_weights import checked_sample_weight
-from fairminmax.training.estimator.classifier import MinMaxClassifier
 
 Rows: TypeAlias = NDArray[np.int64]
 Progress: TypeAlias = Callable[[str, float], None]
@@ -64,26 +62,17 @@ class LabelledTable:
         sample_weight: Any = None,
         subjects: Any = None,
     ) -> None:
-        self.X, self.y = X, label_column(y)
-        self.sensitive_features = sensitive_frame(sensitive_features)[0]
-        n_rows = X.shape[0] if hasattr(X, "shape") else len(X)
-        if not n_rows == len(self.y) == len(self.sensitive_features):
-            raise InputError(
-                f"X, y and sensitive_features have {n_rows:,}, {len(self.y):,} and "
-                f"{len(self.sensitive_features):,} rows. Give one row of each for every example."
-            )
-        weighted = sample_weight is not None
-        self.sample_weight = checked_sample_weight(sample_weight, n_rows) if weighted else None
-        self.subjects = None if subjects is None else np.asarray(subjects)
+        options = Options.of(estimator.get_params(deep=False))
+        rows = estimator._rows(X, y, sensitive_features, sample_weight, None, subjects)
+        if rows.sensitive is None:
+            raise InputError("sensitive_features is None. Give the columns that define the groups.")
+        self.X, self.y, self.sensitive_features = rows.X, rows.labels, rows.sensitive
+        self.sample_weight = None if sample_weight is None else rows.weights
+        self.subjects = None if rows.subjects is None else rows.subjects.to_numpy()
         self.classes = LabelCoder.fit(self.y)
         self.class_ids = self.classes.transform(self.y)
         self.labelled: Rows = np.flatnonzero(self.class_ids >= 0)
-        self.group_coder = GroupCoder.fit(
-            self.sensitive_features.iloc[self.labelled],
-            overlap=estimator.overlap,
-            cuts=estimator.cuts,
-            missing_group=estimator.missing_group,
-        )
+        self.group_coder = options.groups.coder(self.sensitive_features.iloc[self.labelled])
         self.group_ids = self.group_coder.transform(self.sensitive_features)
         self._by_label = estimator.by_label
 
@@ -168,8 +157,3 @@ class LabelledTable:
             "min_count": "auto",
             "sample_weight": take(self.sample_weight, rows),
         }
-
-
-def take(table: Any, rows: Rows) -> Any:
-    """These rows of a table or a column of any kind, or None of None."""
-    return None if table is None else _safe_indexing(table, rows)

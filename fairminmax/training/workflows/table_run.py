@@ -7,10 +7,10 @@ from typing import Any
 
 from fairminmax.encoders.table.leaks import leak_warnings
 from fairminmax.encoders.table.schema import NoFeaturesError
+from fairminmax.estimator.classifier import MinMaxClassifier
 from fairminmax.evaluation.group_results import GroupMetrics
 from fairminmax.reporting.report import Report
 from fairminmax.reporting.report_sections import DataDescription, HedgeWeights, TradeoffPoint
-from fairminmax.training.estimator.classifier import MinMaxClassifier
 from fairminmax.training.workflows.compared_models import (
     MIN_MAX,
     MOVED_THRESHOLD,

@@ -11,9 +11,9 @@ from sklearn.utils import check_random_state
 from fairminmax._support.arguments import checked_number
 from fairminmax.data.splits import Split
 from fairminmax.errors import InputError
+from fairminmax.estimator.classifier import MinMaxClassifier
+from fairminmax.models import kind_of
 from fairminmax.reporting.report_sections import TradeoffPoint
-from fairminmax.training.estimator.checks import is_cross_fitted
-from fairminmax.training.estimator.classifier import MinMaxClassifier
 from fairminmax.training.workflows.compared_models import (
     TRADEOFFS,
     repeated_warnings_ignored,
@@ -113,7 +113,7 @@ def tradeoff_curve(
 
     first = fit(tradeoff=shares[-1])
     with repeated_warnings_ignored():
-        if is_cross_fitted(estimator.model):
+        if not kind_of(estimator.model).trains_for_tradeoff:
             models = {share: first.with_tradeoff(share) for share in shares}
         else:
             models = {share: fit(tradeoff=share) for share in shares[:-1]} | {shares[-1]: first}

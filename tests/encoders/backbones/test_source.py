@@ -61,12 +61,12 @@ def test_what_can_only_be_a_folder_is_not_looked_up(offline, name):
 
 
 def test_a_saved_encoder_refuses_a_folder_that_has_changed(folder):
-    saved = TextEncoder("review", folder).fit(reviews()).save()
+    saved = TextEncoder("review", folder).fit(reviews()).to_dict()
     (folder / "config.json").write_text(
         (folder / "config.json").read_text().replace("gelu", "relu")
     )
     with pytest.raises(InputError, match="has changed since"):
-        TextEncoder.load(*saved).transform(reviews())
+        TextEncoder.from_dict(saved).transform(reviews())
 
 
 def test_a_backbones_own_code_is_never_run(folder):

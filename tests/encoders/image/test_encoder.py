@@ -80,7 +80,7 @@ def test_a_torchvision_architecture_records_its_weights(photos, monkeypatch):
     encoder = ImageEncoder("photo", "squeezenet1_1").fit(photos)
     pixels = models.SqueezeNet1_1_Weights.DEFAULT.transforms()(opened(photos.photo[0]))
     expected = model.features(pixels[None]).mean((2, 3))
-    features = ImageEncoder.load(*encoder.save()).transform(photos.head(1))
+    features = ImageEncoder.from_dict(encoder.to_dict()).transform(photos.head(1))
     np.testing.assert_allclose(features, expected, atol=1e-4)
     assert encoder.source.revision == "IMAGENET1K_V1"
 

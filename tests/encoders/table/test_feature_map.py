@@ -1,11 +1,10 @@
 import numpy as np
-import torch
 
 from fairminmax.encoders.table.feature_map import FeatureMap
 
 
 def expand(features, rows):
-    return features(torch.tensor(rows, dtype=torch.float32)).numpy()
+    return features(np.array(rows, dtype=np.float32))
 
 
 def test_ramps_span_the_number_and_level_off_outside_its_range():
@@ -33,5 +32,3 @@ def test_gaps_get_an_indicator_and_unseen_levels_get_none():
     matrix = np.array([[1, 0], [3, 1], [np.nan, 1], [2, 1]], dtype=np.float32)
     features = FeatureMap.fit(matrix, [0, 2], "standard")
     np.testing.assert_allclose(expand(features, [[np.nan, -1]]), [[0, 0.75, -0.25, -0.75]])
-    rebuilt = FeatureMap(features.state_dict())
-    assert np.array_equal(expand(rebuilt, matrix), expand(features, matrix))

@@ -33,8 +33,8 @@ def test_features_are_those_of_the_library_called_plainly():
         tokens = AutoModel.from_pretrained(MINILM)(**inputs).last_hidden_state
     expected = F.normalize((tokens * inputs.attention_mask[..., None]).sum(1))
     np.testing.assert_allclose(encoder.transform(X), expected, atol=1e-5)
-    assert encoder.save()[0]["backbone"]["name"] == MINILM
-    assert len(encoder.save()[0]["backbone"]["revision"]) == 40
+    assert encoder.to_dict()["backbone"]["name"] == MINILM
+    assert len(encoder.to_dict()["backbone"]["revision"]) == 40
     assert encoder.new_backbone().max_tokens == 256
 
 
@@ -55,11 +55,10 @@ def test_copies_and_saved_encoders_give_the_same_features(small_minilm, ngrams):
     encoder = TextEncoder("review", "ngrams" if ngrams else small_minilm, cache=False).fit(X)
     encoder.progress = lambda *_: None
     features = encoder.transform(X)
-    description, tensors = encoder.save()
     pickled = pickle.dumps(encoder)
     assert len(pickled) < 20_000
-    assert bool(tensors) == ngrams
-    loaded = TextEncoder.load(json.loads(json.dumps(description)), tensors)
+    assert bool(encoder.to_dict()["weights"]) == ngrams
+    loaded = TextEncoder.from_dict(encoder.to_dict())
     for other in (pickle.loads(pickled), copy.deepcopy(encoder), loaded):
         assert abs(other.transform(X) - features).max() == 0
 

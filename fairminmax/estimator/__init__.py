@@ -1,0 +1,1 @@
+"""`MinMaxClassifier`, its saved form and its scorer."""

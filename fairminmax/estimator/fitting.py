@@ -1,0 +1,68 @@
+"""One fit: rows are coded, a kind of model learns from them, and its evidence decides."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import pandas as pd
+
+from fairminmax._support.progress import progress_bars
+from fairminmax._support.warning import Notes
+from fairminmax.decision.game import decide
+from fairminmax.encoders.encoder import Progress
+from fairminmax.estimator.coding import code_rows
+from fairminmax.estimator.fitted import Description, FittedModel
+from fairminmax.estimator.options import Options
+from fairminmax.estimator.rows import Rows
+from fairminmax.models.encoding import ColumnOptions, column_notes
+from fairminmax.models.kind import Task
+
+# From this many values on, a fit takes long enough to deserve a progress bar.
+_LONG_FIT = 20_000_000
+
+
+def fit_model(options: Options, rows: Rows, progress: Progress | None) -> FittedModel:
+    notes = Notes()
+    data, coders = code_rows(rows, options.groups, options.seed(), notes)
+    columns = replace(options.columns, missing=rows.missing_in_features(options.columns.missing))
+    verbose = _is_long(columns, data.X.size) if options.verbose == "auto" else options.verbose
+    with _shown(progress, verbose) as progress:
+        task = Task(data, columns, options.training, options.objective, progress, notes)
+        trained = (options.fine_tuned or options.kind).fit(task)
+        progress("Decision", 0.0)
+        decision = decide(trained.evidence, options.objective)
+        progress("Decision", 1.0)
+    if options.training.certify and trained.training.certificate is None:
+        from fairminmax.models.network.rows import TOO_LARGE
+
+        notes.warn(TOO_LARGE)
+    description = Description(
+        column_notes(columns, data.X, trained.predictor.encoder, bool(options.fine_tuned)),
+        n_columns=data.X.shape[1] if data.X.ndim == 2 else None,
+        named=isinstance(data.X, pd.DataFrame),
+        notes=tuple(notes.sentences),
+    )
+    return FittedModel(
+        coders,
+        trained.predictor,
+        decision,
+        trained.training,
+        description,
+        data.positions[trained.held_out_rows],
+        trained.evidence.held_out.joint,
+        trained.evidence,
+    )
+
+
+def _is_long(columns: ColumnOptions, n_values: int) -> bool:
+    backbone = columns.image is not None or columns.text is not None
+    return n_values >= _LONG_FIT or (backbone and columns.backbone != "ngrams")
+
+
+@contextmanager
+def _shown(progress: Progress | None, verbose: bool) -> Iterator[Progress]:
+    if progress is None and verbose:
+        with progress_bars() as advance:
+            yield advance
+    else:
+        yield progress or (lambda stage, done: None)

@@ -1,0 +1,1 @@
+"""Models that predict each row from copies that were not trained on it."""

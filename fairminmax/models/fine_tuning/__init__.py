@@ -1,0 +1,1 @@
+"""Training a text or image backbone itself."""

@@ -1,0 +1,1 @@
+"""Training a torch module on encoded features."""

@@ -1,1 +1,0 @@
-from .classifier import MinMaxClassifier as MinMaxClassifier
