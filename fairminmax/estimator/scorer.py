@@ -10,7 +10,8 @@ from sklearn.metrics import make_scorer
 from fairminmax._support.arguments import one_of
 from fairminmax._support.warning import warn
 from fairminmax.errors import InputError
-from fairminmax.evaluation.metrics import group_metrics, passed_over_warning
+from fairminmax.evaluation.group_warnings import passed_over_warning
+from fairminmax.evaluation.metrics import group_metrics
 from fairminmax.groups.counting import MinCount, rows_needed
 from fairminmax.groups.group_coder import GroupCoder, MissingGroup
 from fairminmax.groups.raw_columns import warn_of_reordered_indexes

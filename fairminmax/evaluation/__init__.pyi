@@ -1,6 +1,7 @@
 from .comparison import Comparison as Comparison
 from .comparison import compare_predictions as compare_predictions
 from .group_results import GroupMetrics as GroupMetrics
+from .metrics import GroupCounts as GroupCounts
 from .metrics import group_metrics as group_metrics
 from .regret import Regret as Regret
 from .regret import measure_regret as measure_regret

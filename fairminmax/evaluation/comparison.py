@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from fairminmax.evaluation.evaluated_rows import read_rows
+from fairminmax.evaluation.evaluated_rows import EvaluatedRows
 from fairminmax.evaluation.group_means import GroupMeans
 from fairminmax.evaluation.intervals import TAIL, Floats, Interval, exact_interval
-from fairminmax.groups.counting import MinCount, counted_groups
+from fairminmax.groups.counting import MinCount
 from fairminmax.groups.group_coder import MissingGroup
 
 # Comparing with fewer of the baseline's groups can only widen the interval, and bounds the work.
@@ -59,6 +59,7 @@ def compare_predictions(
     cuts: Mapping[str, Sequence[float]] | None = None,
     overlap: bool = False,
     missing_group: MissingGroup = "group",
+    subjects: Any = None,
 ) -> Comparison:
     """Compare two models' predictions on the same rows.
 
@@ -80,6 +81,7 @@ def compare_predictions(
         cuts: Where to cut numeric columns into ranges.
         overlap: Make groups from each column alone, so that a row is in several.
         missing_group: Whether rows with a missing value form a "group", or are "unknown".
+        subjects: Whose row each is. Intervals then allow for a subject's rows being alike.
 
     Returns:
         The gain in the worst group, the change in overall accuracy, and a verdict.
@@ -90,7 +92,7 @@ def compare_predictions(
         >>> result.worst_group_gain, result.verdict
         (0.5, 'better')
     """
-    rows = read_rows(
+    tally = EvaluatedRows.read(
         y_true,
         {"baseline_pred": baseline_pred, "y_pred": y_pred},
         groups,
@@ -100,12 +102,12 @@ def compare_predictions(
         cuts=cuts,
         overlap=overlap,
         missing_group=missing_group,
-    )
-    before, after = (predicted == rows.truth for predicted in rows.predictions)
-    means = (rows.crossed_groups() if by_label else rows.groups).means
-    means = means.only(counted_groups(means.membership, rows.truth, min_count))
-    gain, (low, high) = worst_group_gain(means, before, after)
-    change, change_interval = worst_group_gain(GroupMeans.overall(rows.weights), before, after)
+        subjects=subjects,
+    ).tally
+    before, after = (predicted == tally.truth for predicted in tally.predictions)
+    means = tally.cells(by_label).means
+    gain, (low, high) = worst_group_gain(means.only(tally.counted(means, min_count)), before, after)
+    change, change_interval = worst_group_gain(tally.everyone, before, after)
     return Comparison(
         worst_group_gain=gain,
         worst_group_gain_interval=(low, high),
@@ -138,9 +140,9 @@ class _Accuracies:
 
     @classmethod
     def of(cls, means: GroupMeans, correct: NDArray[np.bool_]) -> Self:
-        rates, sizes = means.of(correct), means.effective_sizes()
+        rates, sizes = means.rates(correct)
         influences, tail = means.influences(correct), TAIL / len(sizes)
-        variances = np.add.reduceat(influences.data**2, influences.indptr[:-1])
+        variances = influences.power(2).sum(axis=1)
         # Two models that agree on every row seen may still differ on unseen ones. Imagined rows on
         # which they differ weaken a positive correlation, so an interval never shrinks to a point.
         cautious = variances + ndtri(tail) ** 2 / (2 * sizes**2)

@@ -1,6 +1,7 @@
 """The result objects of `group_metrics`."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import pandas as pd
@@ -30,7 +31,14 @@ class GroupResult:
         key: What the group shares with the same group in `MinMaxClassifier.group_keys_`, such as
             "f|0". None in a report that was saved without keys.
         effective_count: The number of unweighted rows that would be as informative as its
-            weighted rows. Without weights it equals `count`.
+            weighted rows. Without weights it equals `count`; with subjects, it counts them.
+        precision: The share of its rows predicted positive that are positive.
+        base_rate: The share of its rows that are positive.
+        auroc: The chance that one of its positive rows gets a higher probability than another row.
+        mean_probability: The mean probability of the positive class, to set against `base_rate`.
+        calibration_error: The mean distance between that probability and the share of positive
+            rows, in ten ranges of equal width. It and the three before are None in a group that
+            is crossed with the label.
 
     Examples:
         >>> from fairminmax import group_metrics
@@ -53,6 +61,13 @@ class GroupResult:
     selection_rate_interval: Interval | None
     key: str | None = None
     effective_count: float | None = None
+    precision: float | None = None
+    precision_interval: Interval | None = None
+    base_rate: float | None = None
+    auroc: float | None = None
+    auroc_interval: Interval | None = None
+    mean_probability: float | None = None
+    calibration_error: float | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,6 +98,18 @@ class GroupMetrics:
         groups: Every group's figures.
         uncrossed_groups: With `by_label`, the groups before they were crossed with the label.
         warnings: What may make the figures mislead, in plain sentences.
+        selection_rate: The share of all rows that are predicted positive.
+        precision: The share of those that are positive.
+        recall: The share of positive rows that are predicted positive.
+        false_positive_rate: The share of the other rows that are predicted positive.
+        worst_group_recall: The lowest recall of a group, before crossing with the label.
+        worst_group_precision: The lowest precision of such a group.
+        demographic_parity_ratio: The lowest selection rate of a group over the highest.
+        equal_opportunity_difference: The widest gap between groups' recalls.
+        auroc: The chance that a positive row gets a higher probability than another row.
+        calibration_error: As in `GroupResult`, over all rows.
+        intervals: The 95% interval of the AUROC and of each figure that can be required, by name.
+        subjects: How many subjects the rows belong to, if they were named.
 
     Examples:
         >>> from fairminmax import group_metrics
@@ -110,6 +137,18 @@ class GroupMetrics:
     warnings: tuple[str, ...]
     worst_group_accuracy_interval: Interval | None = None
     passed_over: tuple[str, ...] = ()
+    selection_rate: float | None = None
+    precision: float | None = None
+    recall: float | None = None
+    false_positive_rate: float | None = None
+    worst_group_recall: float | None = None
+    worst_group_precision: float | None = None
+    demographic_parity_ratio: float | None = None
+    equal_opportunity_difference: float | None = None
+    auroc: float | None = None
+    calibration_error: float | None = None
+    intervals: Mapping[str, Interval] = field(default_factory=dict, hash=False)
+    subjects: int | None = None
 
     def __post_init__(self) -> None:
         if self.worst_group_accuracy_interval is None:  # An older report, with `min_count` alone.
@@ -117,7 +156,7 @@ class GroupMetrics:
             object.__setattr__(self, "passed_over", small)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"intervals": {}} | state)
         self.__post_init__()
 
     @property

@@ -1,5 +1,8 @@
 """95% confidence intervals, for many groups at once. Whatever is undefined is NaN."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import betaincinv, ndtri, stdtrit
@@ -8,6 +11,8 @@ Floats = NDArray[np.float64]
 Interval = tuple[float, float]
 
 TAIL = 0.025
+# Of thousands of groups, only those with the most extreme bounds are paired.
+_MOST_PAIRED = 300
 
 
 def ratio(totals: ArrayLike, counts: ArrayLike) -> Floats:
@@ -50,6 +55,44 @@ def minimum_interval(rates: Floats, counts: Floats) -> tuple[Floats, Floats]:
     low = exact_interval(rates, counts, TAIL)[0]
     high = exact_interval(rates, counts, TAIL / rates.shape[-1])[1]
     return low.min(axis=-1), high.min(axis=-1)
+
+
+def gap_interval(rates: Floats, counts: Floats, n_gaps: int = 1) -> Interval:
+    """An interval for the highest less the least of K true rates.
+
+    The gap is the largest difference of any pair. Its upper end is too low only if the truly
+    widest pair's is. Its lower end is too high if any pair's is, so those share the tail, also
+    with the other `n_gaps` of which the caller takes the widest.
+
+    >>> [round(end, 3) for end in gap_interval(np.array([0.7, 0.9]), np.full(2, 100))]
+    [0.068, 0.312]
+    """
+    return _widest_pair(rates, counts, n_gaps, np.asarray)
+
+
+def ratio_interval(rates: Floats, counts: Floats, n_gaps: int = 1) -> Interval:
+    """An interval for the least over the highest of K true rates: the gap of their logarithms."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        narrowest, widest = _widest_pair(rates, counts, n_gaps, np.log)
+    return math.exp(-widest), math.exp(-narrowest)
+
+
+def _widest_pair(
+    rates: Floats, counts: Floats, n_gaps: int, scale: Callable[[Floats], Floats]
+) -> Interval:
+    """Each difference is bounded from its two rates' bounds by MOVER, as in `comparison`."""
+    at, n_pairs = scale(rates), n_gaps * len(rates) * (len(rates) - 1)
+
+    def largest(above: Floats, below: Floats, sign: int) -> float:
+        i, j = np.argsort(-above)[:_MOST_PAIRED, None], np.argsort(below)[:_MOST_PAIRED]
+        bounds = at[i] - at[j] + sign * np.hypot(above[i] - at[i], below[j] - at[j])
+        bounds = np.where(np.isfinite(bounds), bounds, above[i] - below[j])  # The log of 0.
+        return float(bounds.max(where=i != j, initial=0))
+
+    low, high = map(scale, exact_interval(rates, counts, TAIL / n_pairs))
+    narrowest = largest(low, high, -1)
+    low, high = map(scale, exact_interval(rates, counts, TAIL))
+    return narrowest, largest(high, low, 1)
 
 
 def mean_interval(means: Floats, variances: Floats, counts: Floats) -> tuple[Floats, Floats]:

@@ -43,12 +43,20 @@ def counted_groups(
     >>> counted_groups(membership_matrix(group_ids, 3), class_ids).tolist()
     [True, False, True]
     """
-    counts: NDArray[Any] = np.diff(membership.indptr)
+    class_sizes = np.bincount(class_ids)
+    cells = membership @ membership_matrix(class_ids, len(class_sizes)).T
+    return counted_by_cells(cells, class_sizes, min_count)
+
+
+def counted_by_cells(
+    cell_rows: Any, class_sizes: NDArray[Any], min_count: MinCount = "auto"
+) -> NDArray[np.bool_]:
+    """`counted_groups`, from the K x C rows of each group and class, and the rows of each class."""
+    cells = sparse.coo_array(cell_rows)
+    counts: NDArray[Any] = np.rint(cells.sum(axis=1))
     counted = counts >= rows_needed(min_count)
     if min_count != "auto":
         return counted if counted.any() else counts > 0
-    class_sizes = np.bincount(class_ids)
-    cells = (membership @ membership_matrix(class_ids, len(class_sizes)).T).tocoo()
     counted[cells.row[cells.data / class_sizes[cells.col] >= MIN_CLASS_SHARE]] = True
     covered = cells.col[counted[cells.row]]
     counted[cells.row[~np.isin(cells.col, covered)]] = True

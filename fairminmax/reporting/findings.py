@@ -6,7 +6,7 @@ from fairminmax._support.dominance import dominance_warning
 from fairminmax._support.text import listed
 from fairminmax.evaluation.comparison import Comparison
 from fairminmax.evaluation.group_results import GroupMetrics
-from fairminmax.evaluation.metrics import single_class_warning
+from fairminmax.evaluation.group_warnings import single_class_warning
 from fairminmax.reporting.report_sections import HedgeWeights
 
 _MOVED = "an ordinary model with its threshold moved"

@@ -45,7 +45,9 @@ def test_weights_change_the_gain_and_widen_its_interval():
     weighted = {"sample_weight": random.lognormal(size=2000)}
     result = compare_predictions(y, before, after, group, **weighted)
     old, new = (group_metrics(y, pred, group, **weighted) for pred in (before, after))
-    assert result.worst_group_gain == new.worst_group_accuracy - old.worst_group_accuracy
+    assert result.worst_group_gain == pytest.approx(
+        new.worst_group_accuracy - old.worst_group_accuracy
+    )
     assert result.accuracy_change == new.accuracy - old.accuracy
     plain = compare_predictions(y, before, after, group)
     wider = np.ptp(result.accuracy_change_interval) / np.ptp(plain.accuracy_change_interval)

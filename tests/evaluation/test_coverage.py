@@ -40,7 +40,7 @@ def gain_intervals(sizes, old, new, shared=0.5, weighted=False, overlap=False, r
     weights = random.lognormal(sigma=float(weighted), size=len(group_ids))
     if overlap:
         group_ids = random.random((len(group_ids), len(sizes))) < 0.5
-    means = GroupMeans(membership_matrix(group_ids, len(sizes)), weights)
+    means = GroupMeans.of_rows(membership_matrix(group_ids, len(sizes)), weights)
     return np.array([worst_group_gain(means, *run)[1] for run in zip(before, after, strict=True)]).T
 
 
