@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
     from fairminmax.data.files.tables import Table
 
+COLUMNS_FILE = "columns.json"
+
 _GUESSED = "Default: from the file."
 _NOTES_SHOWN = 20
 
@@ -32,6 +34,29 @@ Cuts = Annotated[
         "--cut",
         metavar="COLUMN=N,...",
         help="Cut a numeric group column, or the target, into ranges, such as age=25,60.",
+    ),
+]
+Maps = Annotated[
+    list[str] | None,
+    Option(
+        "--map",
+        metavar="COLUMN:OLD=NEW",
+        help="Replace a value, such as sex:F=Female or prediction:1=yes. Repeatable.",
+    ),
+]
+Requirements = Annotated[
+    list[str] | None,
+    Option(
+        "--require",
+        metavar="'FIGURE <= X'",
+        help="A bound, such as 'selection_rate <= 0.1' or 'demographic_parity_ratio >= 0.8'. "
+        "Repeatable.",
+    ),
+]
+PositiveLabel = Annotated[
+    str | None,
+    Option(
+        metavar="LABEL", help="The class that rates refer to. Default: the last of two, sorted."
     ),
 ]
 ByLabel = Annotated[bool, Option(help="Cross the groups with the label.")]

@@ -48,6 +48,8 @@ def predict(
         output.check_csv_target(out, overwrite)
         if out.exists() and file.exists() and out.samefile(file):
             raise InputError(f"{out} is the input file. Write the predictions to another.")
+    from fairminmax.cli.run_columns import RunColumns
+    from fairminmax.cli.value_maps import with_maps
     from fairminmax.data.files.csv_output import print_csv, write_csv
     from fairminmax.groups.spellings import value_text
     from fairminmax.training import load_model
@@ -70,6 +72,7 @@ def predict(
             like=_reading_of(model.schema_),
         )
         frame = options.with_images(options.with_names(table.frame, inputs), image, file)
+        frame = with_maps(frame, columns.maps) if (columns := RunColumns.load(run)) else frame
         chances = model.predict_proba(frame)
     for sentence in dict.fromkeys(warned):
         output.tell(f"Warning: {sentence}")

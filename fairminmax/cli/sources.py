@@ -1,7 +1,7 @@
 """What `train` learns from: a named data set or a file."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +9,17 @@ import pandas as pd
 
 from fairminmax.cli import options
 from fairminmax.cli.output import tell
+from fairminmax.cli.run_columns import RunColumns
 from fairminmax.cli.target import as_classes, check_classes, quantity_warnings, without_strays
+from fairminmax.cli.value_maps import parse_maps, unused_maps, with_maps
 from fairminmax.data.catalogue.dataset_info import DATASETS, dataset_info
 from fairminmax.data.catalogue.tabular_dataset import load_dataset
 from fairminmax.data.splits import Split
 from fairminmax.encoders.table.cells.frame_reader import read_columns
 from fairminmax.encoders.table.cells.overrides import EVERY_COLUMN, Overrides
-from fairminmax.encoders.table.cells.reading import RELEASE_0_1, Reading
+from fairminmax.encoders.table.cells.reading import RELEASE_0_1
 from fairminmax.errors import InputError
+from fairminmax.groups.spellings import value_text
 
 _OVERRIDES = "categorical", "numeric", "missing"
 
@@ -30,13 +33,13 @@ class Source:
         warnings: Sentences for the report's warnings.
         subjects: For a named data set whose rows share people, the person of each row.
         official_test: Whether the test rows of `split` are a published test set.
-        text: The exact name of the text column, which is as it was written.
-        image: Likewise of the image column, whose paths are absolute.
+        columns: The roles of the columns. The text is as it was written, and the images' paths
+            are absolute.
     """
 
     name: str
     table: pd.DataFrame
-    target: str
+    columns: RunColumns
     default_groups: list[str] = field(default_factory=list)
     cuts: dict[str, list[float]] = field(default_factory=dict)
     split: Split | None = None
@@ -45,16 +48,16 @@ class Source:
     warnings: tuple[str, ...] = ()
     subjects: pd.Series | None = None
     official_test: bool = False
-    text: str | None = None
-    image: str | None = None
     _flags: Mapping[str, Any] = field(default_factory=dict)
-    _reading: Reading = field(default_factory=Reading)
-    _target_cuts: Sequence[float] = ()
-    _blank_label: str | None = None
+
+    @property
+    def target(self) -> str:
+        return self.columns.target
 
     def overrides(self, columns: Iterable[str]) -> dict[str, Any]:
         """The estimator's `categorical`, `numeric` and `missing`, for the features `columns`."""
-        chosen, kept = _overrides(self._flags, self.table), set(columns) - {self.text, self.image}
+        chosen, kept = _overrides(self._flags, self.table), set(columns)
+        kept -= {self.columns.text, self.columns.image}
         missing = {n: list(v) for n, v in chosen.missing.items() if n in kept or n == EVERY_COLUMN}
         return {
             "categorical": sorted(chosen.categorical & kept) or None,
@@ -64,16 +67,11 @@ class Source:
 
     def read_alike(self, path: Path) -> pd.DataFrame:
         """Another file of the same columns, such as a test set, read as this table was."""
-        flags = {name: value for name, value in self._flags.items() if name not in _OVERRIDES}
-        frame = options.read_file(path, like=self._reading, **flags).frame
-        frame = options.with_names(frame, self.table.columns)
-        try:
-            options.columns_named([self.target, *filter(None, [self.text, self.image])], frame)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-        frame[self.target] = as_classes(frame[self.target], self._target_cuts, self._blank_label)
+        columns = replace(self.columns, stray_labels=())  # A test counts them as mistakes.
+        frame = options.read_file(path, **columns.read_options(path)).frame
+        frame = columns.applied(options.with_names(frame, self.table.columns), path)
         frame.attrs = dict(self.table.attrs)  # pandas.concat keeps only attrs that are equal.
-        return options.with_images(frame, self.image, path)
+        return frame
 
 
 def open_source(
@@ -87,13 +85,14 @@ def open_source(
     blank_label: str | None = None,
     text: str | None = None,
     image: str | None = None,
+    maps: Sequence[str] | None = None,
 ) -> Source:
     """The named data set or the file `data`. `reading` holds the flags of `options.read_file`."""
     path = Path(data).expanduser()
     is_name = data.replace("-", "_").isidentifier()
     if is_name and (not path.is_file() or (data in DATASETS and target is None)):
         own = {"blank_label": blank_label, "text": text, "image": image}
-        return _named(data, target, data_path, seed, reading | own, cut)
+        return _named(data, target, data_path, seed, reading | own, cut, maps)
     if data_path is not None:
         raise InputError("--data-path is for a named data set. With a file, leave it out.")
     as_written = [name for name in (text, image) if name is not None]
@@ -106,29 +105,38 @@ def open_source(
     text, image = (name and options.columns_named([name], frame)[0] for name in (text, image))
     if target in (text, image):
         raise InputError(f"{target!r} is the target, so it cannot be the text or the image too.")
+    value_maps = parse_maps(maps, frame.columns)
+    warnings = list(unused_maps(frame, value_maps))
+    frame = with_maps(frame, value_maps)
     points = options.cut_points(cut, frame).get(target, [])
-    labels = as_classes(frame[target], points, blank_label)
+    labels = every_label = as_classes(frame[target], points, blank_label)
     notes: list[str] = []
-    warnings: list[str] = []
     if not points and target not in _overrides(reading, frame).categorical:
         labels, notes = without_strays(labels)
-        warnings = quantity_warnings(labels)
+        warnings += quantity_warnings(labels)
     check_classes(labels)
     for note in notes:
         tell(f"Note: {note}")
     frame[target] = labels
+    columns = RunColumns(
+        target,
+        text=text,
+        image=image,
+        target_cuts=points,
+        blank_label=blank_label,
+        stray_labels=[value_text(each) for each in every_label[labels.isna()].dropna().unique()],
+        maps=value_maps,
+        suffix=path.suffix.lower(),
+        flags={k: v for k, v in reading.items() if v is not None and k not in _OVERRIDES},
+        reading=table.reading.to_dict(),
+    )
     return Source(
         path.name,
         options.with_images(frame, image, path),
-        target,
+        columns,
         caveats=(*table.notes, *notes),
         warnings=tuple(warnings),
-        text=text,
-        image=image,
         _flags=reading,
-        _reading=table.reading,
-        _target_cuts=points,
-        _blank_label=blank_label,
     )
 
 
@@ -144,6 +152,7 @@ def _named(
     seed: int,
     flags: dict[str, Any],
     cut: Sequence[str] | None,
+    maps: Sequence[str] | None,
 ) -> Source:
     try:
         name = dataset_info(name).name
@@ -167,15 +176,17 @@ def _named(
     if chosen.missing:  # The groups and the label are to lose those values too.
         given_missing = Overrides(missing=chosen.missing)
         table = table.assign(**read_columns(dict(table.items()), given_missing, RELEASE_0_1)[0])
+    value_maps = parse_maps(maps, table.columns)
     return Source(
         name,
-        table,
-        label,
+        with_maps(table, value_maps),
+        RunColumns(label, maps=value_maps),
         dataset.default_groups,
         dataset.cuts,
         dataset.split,
         f"{dataset.source}; {dataset.licence}",
         dataset.caveats,
+        tuple(unused_maps(table, value_maps)),
         subjects=dataset.subjects,
         official_test=dataset.official_test,
         _flags={key: flags.get(key) for key in _OVERRIDES},

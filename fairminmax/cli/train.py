@@ -14,7 +14,7 @@ from fairminmax.cli import options, output
 from fairminmax.errors import InputError
 
 _EVENTS = "tensorboard"
-_RUN_FILES = "model.json", "model.safetensors", _EVENTS, *output.REPORT_FILES
+_RUN_FILES = "model.json", "model.safetensors", options.COLUMNS_FILE, _EVENTS, *output.REPORT_FILES
 # It lies outside the staged files, which an interrupted run removes.
 _CHECKPOINT = "fine-tuning-checkpoint"
 
@@ -47,6 +47,7 @@ def train(
     target: Annotated[str | None, _column("The column to predict.")] = None,
     group: options.Groups = None,
     cut: options.Cuts = None,
+    maps: options.Maps = None,
     by_label: options.ByLabel = True,
     overlap: options.Overlap = False,
     min_group_size: Annotated[
@@ -188,7 +189,7 @@ def train(
         }
         source = open_source(
             data, target, data_path, seed, reading,
-            cut=cut, blank_label=blank_label, text=text, image=image,
+            cut=cut, blank_label=blank_label, text=text, image=image, maps=maps,
         )  # fmt: skip
         given = TrainingInput.read(
             source, group, cut, drop or (), groups_as_features, weight, split_flags
@@ -200,8 +201,8 @@ def train(
             cuts=given.cuts,
             min_group_size=min_group_size,
             missing_group=missing_group.value if missing_group else given.missing_group,
-            text=source.text,
-            image=source.image,
+            text=source.columns.text,
+            image=source.columns.image,
             backbone=backbone,
             ngrams=ngrams,
             fine_tune=fine_tune,
@@ -230,7 +231,7 @@ def train(
                 retrain_curve=tradeoff_curve,
                 progress=progress,
             )
-        warned[:0] = source.warnings
+        warned[:0] = *source.warnings, *given.warnings
         caveats = [note for note in report.data.caveats if note not in warned]
         report = replace(
             report,
@@ -239,6 +240,7 @@ def train(
             extra_warnings=[*report.extra_warnings, *warned],
         )
         save_model(fitted, scratch)
+        given.columns.save(scratch)
         output.write_report(report, scratch)
         if fine_tune and (out / _CHECKPOINT / _EVENTS).exists():
             shutil.copytree(out / _CHECKPOINT / _EVENTS, scratch / _EVENTS)

@@ -1,7 +1,7 @@
 """The part that each column plays in `fairminmax train`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal, Self
 
@@ -10,8 +10,10 @@ import pandas as pd
 
 from fairminmax._support.text import listed
 from fairminmax.cli.options import columns_named, grouping
+from fairminmax.cli.run_columns import RunColumns
 from fairminmax.cli.sources import Source
 from fairminmax.cli.split_flags import SplitFlags, named_column
+from fairminmax.cli.value_maps import abbreviation_notes
 from fairminmax.errors import InputError
 from fairminmax.estimator.classifier import MinMaxClassifier
 from fairminmax.groups.label_coder import unlabelled
@@ -26,6 +28,8 @@ class TrainingInput:
     Attributes:
         missing_group: What rows with no group value are, unless the user says.
         column_notes: A note on each column that a flag kept from the model.
+        columns: What the run remembers, to read later files alike.
+        warnings: On groups that may be one, and on features that --map changed.
     """
 
     features: pd.DataFrame
@@ -37,6 +41,8 @@ class TrainingInput:
     missing_group: Literal["group", "unknown"]
     column_notes: list[ColumnNote]
     description: DataDescription
+    columns: RunColumns
+    warnings: list[str]
 
     @classmethod
     def read(
@@ -71,12 +77,23 @@ class TrainingInput:
         subjects = None if source.subjects is None else pd.Series(source.subjects)
         if split.by:
             subjects = named_column(rows, split.by)
-        if source.image:
+        if source.columns.image:
             from fairminmax.encoders.image.reading import stored_images
 
-            stored_images(rows[source.image])  # A missing test image is named before training.
+            stored_images(
+                rows[source.columns.image]
+            )  # A missing test image is named before training.
         training = source.table[grouped_by].iloc[split.training_rows(source)]
         none_known = all(unlabelled(values).all() for _, values in training.items())
+        weighed, timed, owned = (
+            name and columns_named([name], rows)[0] for name in (weight, split.time, split.by)
+        )
+        warnings = list(abbreviation_notes(rows[[n for n in grouped_by if n not in cuts]]))
+        if mapped := [repr(name) for name in source.columns.maps if name in used]:
+            warnings.append(
+                f"The model learned from {listed(mapped)} as changed by --map. The commands do the "
+                "same to later files, but in Python you must replace those values yourself."
+            )
         return cls(
             features=rows[used],
             labels=rows[source.target],
@@ -89,6 +106,10 @@ class TrainingInput:
             description=DataDescription(
                 source.name, source.target, grouped_by, credit=source.credit, caveats=source.caveats
             ),
+            columns=replace(
+                source.columns, groups=grouped_by, weight=weighed, time=timed, subject=owned
+            ),
+            warnings=warnings,
         )
 
     def labelled_table(self, estimator: MinMaxClassifier) -> LabelledTable:
@@ -106,7 +127,7 @@ def _set_aside(source: Source, roles: dict[str, Sequence[str | None]]) -> dict[s
     found = {}
     for role, names in roles.items():
         for column in columns_named([name for name in names if name], source.table):
-            if column in (source.target, source.text, source.image):
+            if column in (source.target, source.columns.text, source.columns.image):
                 what = "the target" if column == source.target else "what the model reads"
                 instead = "be dropped" if role == "dropped" else f"be the {role} column too"
                 raise InputError(f"{column!r} is {what}, so it cannot {instead}.")
