@@ -3,13 +3,16 @@ BIN := .venv/bin
 # Each test process and each benchmark worker gets one core.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test lint docs wheel paper bench pictures
+.PHONY: demo test lowest lint docs wheel paper bench pictures
 
 demo: .venv/.package
 	$(BIN)/fairminmax train adult --out runs/adult --overwrite
 
 test: .venv/.dev
 	$(ONE_THREAD) $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lowest:
+	PYTHON=$(PYTHON) bash .ci/lowest
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

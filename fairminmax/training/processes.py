@@ -1,8 +1,10 @@
-"""Several processes that train one model, as `torchrun` starts them."""
+"""The device to train on, and several processes that train one model under `torchrun`."""
 
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator, Sized
+import pickle
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -21,21 +23,67 @@ T = TypeVar("T")
 _joins = itertools.count()
 
 
+def usable_device(name: str | torch.device | None = None) -> torch.device:
+    """The named device, or else a GPU if there is one that this run can use."""
+    cpu = torch.device("cpu")
+    if name is None:
+        device = torch.accelerator.current_accelerator(check_available=True) or cpu
+        # A virtual Mac reports a GPU on which nothing can be allocated.
+        return cpu if device.type == "mps" and _why_unusable(device) else device
+    if reason := _why_unusable(name):
+        raise InputError(
+            f"The device {str(name)!r} cannot be used here: {reason}. "
+            "Try --device cpu, or device='cpu'."
+        )
+    return torch.device(name)
+
+
+def _why_unusable(name: str | torch.device) -> str | None:
+    try:
+        if torch.device(name).type == "mps" and _launched_with_others():
+            return "several processes cannot train together on Apple's GPU"
+        torch.zeros(1, device=name).item()
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        return re.split(r"\.\s|\n", str(error).strip())[0].rstrip(".") or type(error).__name__
+    return None
+
+
+def _launched_with_others() -> bool:
+    return int(os.environ.get("WORLD_SIZE", "1")) > 1
+
+
+def _backend(device: torch.device) -> str:
+    """The device's own way to communicate, if this build has it. Windows has no NCCL."""
+    own = dist.Backend.default_device_backend_map.get(device.type, "gloo")
+    return own if dist.is_backend_available(own) else "gloo"
+
+
+def _own_gpu(kind: str) -> torch.device:
+    gpus, rank = torch.get_device_module(kind), int(os.environ.get("LOCAL_RANK", "0"))
+    needed = max(int(os.environ.get("LOCAL_WORLD_SIZE", "1")), rank + 1)
+    if needed > gpus.device_count():
+        raise InputError(
+            f"Each of this machine's {needed} processes needs a GPU, and it has "
+            f"{gpus.device_count()}. Lower --nproc-per-node, or pass --device cpu."
+        )
+    gpus.set_device(rank)
+    return torch.device(kind, rank)
+
+
 @contextmanager
 def joined_processes(device: torch.device) -> Iterator[torch.device]:
     """Under `torchrun`, run torch.distributed within the block. Yield this process's `device`.
 
     Without a launcher, or if torch.distributed is running already, this does nothing.
     """
-    if is_running() or int(os.environ.get("WORLD_SIZE", "1")) == 1:
+    if is_running() or not _launched_with_others():
         yield device
         return
-    if device.type == "cuda":
-        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
-        torch.cuda.set_device(device)
+    if device.type in ("cuda", "xpu"):
+        device = _own_gpu(device.type)
     store, rank, count = _launchers_store()
     dist.init_process_group(
-        "nccl" if device.type == "cuda" else "gloo",
+        _backend(device),
         # The launcher's store keeps an earlier block's addresses, on which this one would hang.
         store=PrefixStore(f"fairminmax/{_restarts()}/{next(_joins)}", store),
         rank=rank,
@@ -80,13 +128,43 @@ class Processes:
         if self.rank == 0:
             try:
                 outcome[0] = work()
-            except (OSError, InputError) as error:
-                outcome[1] = error
+            except Exception as error:
+                dist.broadcast_object_list([None, _sendable(error)], group=self.group, group_src=0)
+                raise
         dist.broadcast_object_list(outcome, group=self.group, group_src=0)
         result, failure = outcome
         if failure is not None:
             raise failure
         return result  # type: ignore[no-any-return]
+
+    def agree(self, settings: Mapping[str, Any]) -> None:
+        """Stop every process unless all have the same `settings`, which are plain values."""
+        first, *others = self.gather(dict(settings))
+        for rank, other in enumerate(others, 1):
+            for name in first | other:
+                if first.get(name) != other.get(name):
+                    raise InputError(
+                        f"The processes disagree on {name}: process 0 has {first.get(name)!r}, and "
+                        f"process {rank} has {other.get(name)!r}. Give all the same, in the same "
+                        "order; a list made from a set needs sorted()."
+                    )
+
+    @contextmanager
+    def refusing_together(self, device: torch.device) -> Iterator[None]:
+        """If the block refuses its input on any process, all raise that error as it ends."""
+        refusal = None
+        try:
+            yield
+        except InputError as error:
+            refusal = error
+        if self.count > 1:
+            refusals = torch.tensor(float(refusal is not None), device=device)
+            dist.all_reduce(refusals, group=self.group)
+            if refusals:
+                messages = self.gather(refusal and str(refusal))
+                refusal = refusal or InputError(next(filter(None, messages)))
+        if refusal is not None:
+            raise refusal
 
     def replicated(self, model: nn.Module) -> nn.Module:
         """`model`, such that its gradients are averaged over the processes."""
@@ -118,6 +196,13 @@ class Processes:
                     return
                 yield batch
             self.gather(False)
+
+
+def _sendable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))  # type: ignore[no-any-return]
+    except Exception:
+        return RuntimeError(f"The first process failed with {error!r}")
 
 
 def _length(batches: Sized) -> int | None:
