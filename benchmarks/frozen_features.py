@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from numpy.typing import NDArray
 from sklearn.preprocessing import StandardScaler
 
@@ -30,7 +31,7 @@ METHODS = {
     "balanced, both": ("Balanced logistic regression", BOTH, VALIDATION, BOTH),
     "dro, both": ("Group DRO", BOTH, VALIDATION, BOTH),
     "ours, both": ("**Ours**", BOTH, FOLDS, BOTH),
-    "dfr": ("DFR", VALIDATION, "half of validation", VALIDATION),
+    "dfr, both": ("DFR", VALIDATION, "half of validation", VALIDATION),
     "ours, few groups": ("**Ours**", BOTH, FOLDS, VALIDATION),
 }
 WITH_NGRAMS = " with n-grams"
@@ -63,16 +64,22 @@ class Task:
         )
 
 
-def predictions(task: Task, training: Rows, validation: Rows, test: Rows) -> dict[str, list[int]]:
-    """Every method's class ids for the test rows."""
+def predictions(task: Task, *parts: Rows) -> dict[str, list[int]]:
+    """Every method's class ids for the test rows, from the training, validation and test rows."""
+    return of_rivals(task, *parts) | of_ours(task, *parts)
+
+
+def of_rivals(task: Task, training: Rows, validation: Rows, test: Rows) -> dict[str, list[int]]:
+    torch.manual_seed(0)
     features = StandardScaler().fit(task.features[training]).transform(task.features)
     problem = Problem(features, task.labels, task.cells, training, validation)
     rivals = {
         "plain": linear_rivals.logistic(problem, balanced=False),
         "balanced": linear_rivals.logistic(problem, balanced=True),
         "dro": linear_rivals.group_dro(problem),
+        "dfr": linear_rivals.deep_feature_reweighting(problem),
     }
-    scores = {"dfr": linear_rivals.deep_feature_reweighting(problem)(features[test])}
+    scores = {}
     for name, fits in rivals.items():
         scores[name], scores[f"{name}, both"] = (fit(features[test]) for fit in fits)
     if "text" in task.options:
@@ -80,9 +87,11 @@ def predictions(task: Task, training: Rows, validation: Rows, test: Rows) -> dic
         blends = linear_rivals.with_ngrams(problem, ngrams.transform(task.X), rivals, test)
         for name, pair in blends.items():
             scores[name + WITH_NGRAMS], scores[f"{name}, both{WITH_NGRAMS}"] = pair
-    found = {name: each.argmax(1).tolist() for name, each in scores.items()}
+    return {name: each.argmax(1).tolist() for name, each in scores.items()}
 
-    rows = problem.both
+
+def of_ours(task: Task, training: Rows, validation: Rows, test: Rows) -> dict[str, list[int]]:
+    found, rows = {}, np.concatenate([training, validation])
     groups, in_validation = pd.Series(task.groups[rows], dtype=object), np.isin(rows, validation)
 
     def ours(groups: pd.Series, validation: Any = None, **options: Any) -> list[int]:

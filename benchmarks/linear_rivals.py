@@ -114,7 +114,10 @@ def _linear(weight: NDArray[Any], bias: NDArray[Any], features: NDArray[Any]) ->
 def with_ngrams(
     problem: Problem, ngrams: Any, rivals: dict[str, tuple[Scores, Scores]], test: Rows
 ) -> dict[str, tuple[NDArray[Any], NDArray[Any]]]:
-    """The test scores of each rival's two fits, blended with a logistic regression on n-grams."""
+    """The test scores of each rival's two fits, blended with a logistic regression on n-grams.
+
+    The first fit chooses the n-grams' share, on validation rows that it has not seen.
+    """
     words = replace(problem, features=_NGRAM_SCALE * ngrams)
     plain, balanced = (logistic(words, balanced=each) for each in (False, True))
 
@@ -124,17 +127,23 @@ def with_ngrams(
     found = {}
     for name, own in rivals.items():
         fit, refit = zip(own, plain if name == "plain" else balanced, strict=True)
-        rows = problem.validation
+        rows = (
+            _halves(problem, np.random.default_rng(0))[1] if name == "dfr" else problem.validation
+        )
         _, share = max((problem.merit(blend(*fit, rows, s), rows), s) for s in NGRAM_SHARES)
         found[name] = blend(*fit, test, share), blend(*refit, test, share)
     return found
 
 
-def deep_feature_reweighting(problem: Problem) -> Scores:
+def _halves(problem: Problem, rng: np.random.Generator) -> list[Rows]:
+    return np.array_split(rng.permutation(problem.validation), 2)
+
+
+def deep_feature_reweighting(problem: Problem) -> tuple[Scores, Scores]:
     """Kirichenko et al. (2023): the mean of lasso fits on balanced subsets of the validation rows.
 
-    The penalty is chosen by fitting one half of those rows and scoring the other. A cell with too
-    few rows to count does not set the size of the subsets.
+    The first result is the fit on one half of those rows whose penalty does best on the other, and
+    the second the refit on all. A cell with too few rows to count does not set the subsets' size.
     """
     rng = np.random.default_rng(0)
 
@@ -153,6 +162,6 @@ def deep_feature_reweighting(problem: Problem) -> Scores:
 
         return lambda features: np.mean([_logits(model, features) for model in models], 0)
 
-    first, second = np.array_split(rng.permutation(problem.validation), 2)
-    chosen, _ = problem.best(((each, fit(first, each, 1)) for each in INVERSE_LASSOS), second)
-    return fit(problem.validation, chosen, DFR_SUBSETS)
+    first, second = _halves(problem, rng)
+    chosen, half = problem.best(((each, fit(first, each, 1)) for each in INVERSE_LASSOS), second)
+    return half, fit(problem.validation, chosen, DFR_SUBSETS)

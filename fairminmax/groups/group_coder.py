@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any, Literal, Self, TypeAlias, get_args
 
 import numpy as np
@@ -11,15 +12,18 @@ from numpy.typing import NDArray
 from fairminmax._support.arguments import one_of
 from fairminmax._support.text import distinct_names
 from fairminmax.errors import InputError
-from fairminmax.groups.crossing import number_rows
+from fairminmax.groups.crossing import Levels, crossed_levels, number_rows
 from fairminmax.groups.group_column import MAX_GROUPS, GroupColumn, check_groupable
-from fairminmax.groups.raw_columns import label_column, sensitive_frame
+from fairminmax.groups.listed_cells import joined_example, members
+from fairminmax.groups.raw_columns import label_column, sensitive_columns, sensitive_frame
 from fairminmax.groups.spellings import distinct, find_column
 
 MissingGroup: TypeAlias = Literal["group", "unknown"]
 
 MAX_OVERLAPPING_GROUPS = 1_000
 _ANY = -2  # In a group's levels: this column plays no part.
+# Up to this many rows, looking each up in a dict is quicker than numbering them with pandas.
+_FEW_ROWS = 1_000
 
 
 @dataclass(frozen=True)
@@ -32,9 +36,11 @@ class GroupCoder:
         levels: For each group, its level in each of those columns.
         counts: Each group's rows in `fit`.
         missing_counts: For each sensitive column with missing values, how many `fit` saw.
-        overlap: Whether each column gives groups of its own, so that a row is in several.
+        overlap: Whether a row may be in several groups: because each column gives groups of its
+            own, or because a column holds lists.
         named: Whether the columns had names. If not, they go by position.
         missing_group: Whether a missing value makes a "group", or leaves the group "unknown".
+        crosses_lists: Whether the columns are crossed, and only their lists make groups overlap.
 
     >>> people = {"sex": ["F", "M", "f ", None], "age": [20, 40, 22, 60]}
     >>> coder = GroupCoder.fit(people, cuts={"age": [25]})
@@ -54,6 +60,7 @@ class GroupCoder:
     overlap: bool
     named: bool
     missing_group: MissingGroup = "group"
+    crosses_lists: bool = False
 
     @classmethod
     def fit(
@@ -70,7 +77,8 @@ class GroupCoder:
 
         Args:
             sensitive_features: One or several columns: a pandas or Polars DataFrame or Series, a
-                MultiIndex, a dict of columns, an array or a list.
+                MultiIndex, a dict of columns, an array or a list. A cell that is a list or a set
+                puts its row in a group for each value, and an empty one is a missing value.
             labels: If given, every group is split by label.
             overlap: Make groups from each column alone, instead of from their combinations.
             cuts: Where to cut numeric columns: `{"age": [25]}` gives up to 25, and over 25. An
@@ -88,29 +96,30 @@ class GroupCoder:
             cuts = dict(zip(frame.columns, cuts.values(), strict=True))
         points = {find_column(name, frame.columns): at for name, at in (cuts or {}).items()}
         columns = [_fit_column(frame[name], points.get(name), limited) for name in frame.columns]
-        codes = [column.encode(frame[column.name]) for column in columns]
-        missing = {
-            c.name: int(np.sum(x == c.missing_level)) for c, x in zip(columns, codes, strict=True)
-        }
+        codes = [column.levels_in(frame[column.name]) for column in columns]
+        has_lists = any(each.rows is not None for each in codes)
+        pairs = zip(columns, codes, strict=True)
+        missing = {c.name: int(np.sum(x.levels == c.missing_level)) for c, x in pairs}
         label = None
         if labels is not None:
-            target = _labels_for(frame, labels)
+            target = _labels_for(len(frame), labels)
             name = "label" if target.name is None else str(target.name)
             label = GroupColumn.of_classes(name, target)
-            codes.append(label.encode_classes(target))
+            codes.append(Levels(label.encode_classes(target)))
         levels: list[list[int]] = []
         counts = []
-        limit = MAX_OVERLAPPING_GROUPS if overlap else MAX_GROUPS
-        for view in _views(np.column_stack(codes), len(columns), overlap):
+        several = overlap or has_lists
+        limit = MAX_OVERLAPPING_GROUPS if several else MAX_GROUPS
+        for _, view in _views(codes, len(frame), len(columns), overlap):
             _, first, sizes = np.unique(number_rows(view), return_index=True, return_counts=True)
-            if (limited or overlap) and len(levels) + len(first) > limit:
+            if (limited or several) and len(levels) + len(first) > limit:
                 raise InputError(
                     f"Grouping by {', '.join(frame.columns)} gives at least {len(first):,} groups; "
                     f"the limit is {limit:,}. Use fewer group columns, or cut them into ranges."
                 )
             for group, size in sorted(zip(view[first].tolist(), sizes.tolist(), strict=True)):
-                pairs = zip(columns, group, strict=False)
-                if missing_group == "group" or all(at != c.missing_level for c, at in pairs):
+                known = (at != c.missing_level for c, at in zip(columns, group, strict=False))
+                if missing_group == "group" or all(known):
                     levels.append(group)
                     counts.append(size)
         if not levels:
@@ -119,7 +128,8 @@ class GroupCoder:
                 f"{', '.join(frame.columns)}. Fill in some rows, or choose another group column."
             )
         missing = {name: count for name, count in missing.items() if count}
-        return cls(columns, label, levels, counts, missing, overlap, named, missing_group)
+        crosses = has_lists and not overlap
+        return cls(columns, label, levels, counts, missing, several, named, missing_group, crosses)
 
     @property
     def column_names(self) -> list[str]:
@@ -158,12 +168,33 @@ class GroupCoder:
     def _crossed_columns(self) -> list[GroupColumn]:
         return [*self.columns, self.label] if self.label else self.columns
 
+    @property
+    def _is_uncrossed(self) -> bool:
+        return self.overlap and not self.crosses_lists
+
+    @cached_property
+    def _id_of(self) -> dict[tuple[int, ...], int]:
+        return {tuple(group): k for k, group in enumerate(self.levels)}
+
+    def joined_notes(self, remedy: str) -> list[str]:
+        """A sentence for each column whose cells seem to name several groups each.
+
+        `remedy` says how to split them at the caller's entry point, with {0} for the separator.
+        """
+        found = ((column.name, joined_example(column.keys)) for column in self.columns)
+        return [
+            f'Cells of "{name}" such as {joined[1]!r:.60} seem to name several groups, but each '
+            f"combination is one group. To let groups overlap, {remedy.format(repr(joined[0]))}."
+            for name, joined in found
+            if joined
+        ]
+
     def missing_notes(self) -> list[str]:
         """A sentence for each sensitive column with missing values."""
         if self.missing_group == "group":
             outcome = "form a group of their own"
         else:
-            outcome = "are in no group" + " of that column" * self.overlap
+            outcome = "are in no group" + " of that column" * self._is_uncrossed
         return [
             f'{count:,} {"row has" if count == 1 else "rows have"} no value in "{column}". Such '
             f"rows {outcome}."
@@ -172,31 +203,48 @@ class GroupCoder:
 
     def transform(self, sensitive_features: Any, labels: Any = None) -> NDArray[Any]:
         """N int64 group ids, -1 for an unknown or a new group; with overlap, N x K booleans."""
-        frame, named = sensitive_frame(sensitive_features)
-        if named and self.named and (frame.shape[1], len(self.columns)) != (1, 1):
-            frame = frame[[find_column(name, frame.columns) for name in self.column_names]]
-        if frame.shape[1] != len(self.columns):
-            raise InputError(
-                f"The groups were made from {len(self.columns)} column(s), but "
-                f"{frame.shape[1]} were given. Give {', '.join(self.column_names)}."
-            )
-        codes = [column.encode(frame.iloc[:, j]) for j, column in enumerate(self.columns)]
+        given = self._given_columns(sensitive_features)
+        n_rows = len(given[0])
+        codes = [column.levels_in(cells) for column, cells in zip(self.columns, given, strict=True)]
         if self.label is not None:
             if labels is None:
                 raise InputError("These groups are split by label, so pass the labels too.")
-            codes.append(self.label.encode_classes(_labels_for(frame, labels)))
-        n_groups = len(self.levels)
-        found = []
-        for view in _views(np.column_stack(codes), len(self.columns), self.overlap):
-            # The known groups go first, so they are numbered 0..K-1 and anything new above that.
-            ids = number_rows(np.concatenate([self.levels, view]))[n_groups:]
-            found.append(np.where(ids < n_groups, ids, -1))
+            codes.append(Levels(self.label.encode_classes(_labels_for(n_rows, labels))))
+        views = _views(codes, n_rows, len(self.columns), self._is_uncrossed)
         if not self.overlap:
-            return found[0]
-        membership = np.zeros((len(frame), n_groups), dtype=bool)
-        for ids in found:
-            membership[np.flatnonzero(ids >= 0), ids[ids >= 0]] = True
+            rows, view = next(views)
+            if len(rows) > n_rows:
+                raise InputError(
+                    "Some rows list several groups, but the groups were made from rows with one "
+                    "each. Give one group a row, or fit again on rows with lists."
+                )
+            return self._ids(view)
+        membership = np.zeros((n_rows, len(self.levels)), dtype=bool)
+        for rows, view in views:
+            ids = self._ids(view)
+            membership[rows[ids >= 0], ids[ids >= 0]] = True
         return membership
+
+    def _given_columns(self, sensitive_features: Any) -> list[pd.Series]:
+        given, named = sensitive_columns(sensitive_features)
+        names = self.column_names
+        if named and self.named and (len(given), len(names)) != (1, 1):
+            return [given[name if name in given else find_column(name, given)] for name in names]
+        if len(given) != len(names):
+            raise InputError(
+                f"The groups were made from {len(names)} column(s), but {len(given)} were given. "
+                f"Give {', '.join(names)}."
+                + " Give a column of lists as a pandas Series."
+                * self.crosses_lists
+            )
+        return list(given.values())
+
+    def _ids(self, view: NDArray[np.int64]) -> NDArray[np.int64]:
+        if len(view) <= _FEW_ROWS:
+            return np.array([self._id_of.get(tuple(row), -1) for row in view.tolist()], np.int64)
+        # The known groups go first, so they are numbered 0..K-1 and anything new above that.
+        ids = number_rows(np.concatenate([self.levels, view]))[len(self.levels) :]
+        return np.where(ids < len(self.levels), ids, -1)
 
     def to_dict(self) -> dict[str, Any]:
         """The coder as plain JSON values."""
@@ -211,7 +259,7 @@ class GroupCoder:
 
 
 def _fit_column(column: pd.Series, points: Any, limited: bool) -> GroupColumn:
-    name = str(column.name)
+    name, column = str(column.name), members(column)[1].infer_objects()
     if points is not None and np.size(points):
         return GroupColumn.of_ranges(name, points)
     if limited:
@@ -219,21 +267,24 @@ def _fit_column(column: pd.Series, points: Any, limited: bool) -> GroupColumn:
     return GroupColumn.of_values(name, column)
 
 
-def _views(codes: NDArray[np.int64], n_columns: int, overlap: bool) -> Iterator[NDArray[np.int64]]:
-    """`codes` itself, or with overlap a copy for each sensitive column that hides the others."""
-    if not overlap:
-        yield codes
+def _views(
+    codes: list[Levels], n_rows: int, n_columns: int, uncrossed: bool
+) -> Iterator[tuple[NDArray[np.int64], NDArray[np.int64]]]:
+    """`crossed_levels` of all columns, or else of each sensitive column with the others hidden."""
+    if not uncrossed:
+        yield crossed_levels(codes, n_rows)
         return
-    places = np.arange(codes.shape[1])
-    for j in range(n_columns):
-        yield np.where((places == j) | (places >= n_columns), codes, _ANY)
+    hidden = Levels(np.full(n_rows, _ANY))
+    for shown in range(n_columns):
+        view = [each if j == shown or j >= n_columns else hidden for j, each in enumerate(codes)]
+        yield crossed_levels(view, n_rows)
 
 
-def _labels_for(frame: pd.DataFrame, labels: Any) -> pd.Series:
+def _labels_for(n_rows: int, labels: Any) -> pd.Series:
     column = label_column(labels)
-    if len(column) != len(frame):
+    if len(column) != n_rows:
         raise InputError(
-            f"There are {len(column):,} labels but {len(frame):,} rows of sensitive values. Give "
+            f"There are {len(column):,} labels but {n_rows:,} rows of sensitive values. Give "
             "one row of sensitive values for each label."
         )
     return column

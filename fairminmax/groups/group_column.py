@@ -11,7 +11,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from fairminmax.errors import InputError
+from fairminmax.groups.crossing import Levels
 from fairminmax.groups.label_coder import class_keys, exact_key
+from fairminmax.groups.listed_cells import joined_example, members
 from fairminmax.groups.spellings import (
     NO_ANSWER_WORDS,
     as_numbers,
@@ -90,7 +92,19 @@ class GroupColumn:
         level_of = {key: level for level, key in enumerate(self.keys)}
         codes, values = distinct(column)
         exact = np.array([*(level_of.get(exact_key(value), -1) for value in values), -1])[codes]
-        return np.where(exact >= 0, exact, self.encode(column))
+        return exact if (exact >= 0).all() else np.where(exact >= 0, exact, self.encode(column))
+
+    def levels_in(self, cells: pd.Series) -> Levels:
+        """`encode`, for cells that may be lists."""
+        rows, values = members(cells)
+        levels = self.encode(values)
+        if rows is None:
+            return Levels(levels)
+        # A value counts once in its list, and a blank only where the list holds nothing else.
+        filled = levels != self.missing_level
+        kept, width = filled | (np.bincount(rows, filled)[rows] == 0), len(self.titles) + 1
+        rows, levels = np.divmod(np.unique((rows * width + levels + 1)[kept]), width)
+        return Levels(levels - 1, rows)
 
     def encode(self, column: pd.Series) -> NDArray[np.int64]:
         """Each row's level; -1 for a value that has none."""
@@ -158,7 +172,10 @@ def check_groupable(name: str, column: pd.Series, values: Sequence[Any], insist:
                 f"to be a group. Cut it into ranges, for example at {value_text(middle)}."
             )
     if count > MAX_GROUPS or (count > max(MAX_UNCUT_NUMBERS, 0.9 * len(column)) and not insist):
+        hint = ""
+        if joined := joined_example(values):
+            hint = f" If a cell names several groups, give the group separator {joined[0]!r}."
         raise InputError(
             f"The group column {name!r} has {count:,} different values in {len(column):,} rows. "
-            f"Choose a column whose values many rows share (at most {MAX_GROUPS:,} groups)."
+            f"Choose a column whose values many rows share (at most {MAX_GROUPS:,} groups).{hint}"
         )

@@ -11,11 +11,13 @@ from numpy.typing import NDArray
 
 from fairminmax._support.warning import warn
 from fairminmax.errors import InputError
-from fairminmax.groups.raw_columns import label_column
+from fairminmax.groups.listed_cells import joined_example, printed_list
+from fairminmax.groups.raw_columns import ONE_LABEL, label_column
 from fairminmax.groups.spellings import distinct, level_key, level_keys, value_text
 
 MAX_CLASSES = 1_000
 _MAX_FRACTIONAL_CLASSES = 10
+_YES_AND_NO = {"yes", "no", "y", "n", "true", "false", "t", "f"}
 
 
 def unlabelled(labels: Any) -> NDArray[np.bool_]:
@@ -28,7 +30,7 @@ def unlabelled(labels: Any) -> NDArray[np.bool_]:
     if column.dtype.kind in "biuf":
         return np.asarray(column.isna(), dtype=bool)
     codes, values = distinct(column)
-    return np.array([*(key is None for key in level_keys(values)), True])[codes]
+    return np.array([*(key is None for key in class_keys(values)), True])[codes]
 
 
 def exact_key(value: Any) -> str:
@@ -40,8 +42,26 @@ def class_keys(values: Sequence[Any]) -> list[str | None]:
     """`level_keys` of distinct labels, but "a" and "A" in one column keep different keys."""
     keys = level_keys(values)
     uses = Counter(keys)
-    pairs = zip(keys, values, strict=True)
-    return [key if key is None or uses[key] == 1 else exact_key(value) for key, value in pairs]
+    nulls = null_classes(values) if None in uses else []
+    return [
+        exact_key(value) if (key and uses[key] > 1) or (not key and str(value) in nulls) else key
+        for key, value in zip(keys, values, strict=True)
+    ]
+
+
+def null_classes(values: Sequence[Any]) -> list[str]:
+    """Any "null" among a target's different values that is a class, as beside "positive".
+
+    It is no label beside numbers or yes and no, nor as a database's NULL among small letters.
+    """
+    others = [value_text(value) for value in values if level_key(value) is not None]
+    if any(not word[0].isalpha() for word in others):
+        return []
+    if others and {word.casefold() for word in others} <= _YES_AND_NO:
+        return []
+    capitals = bool(others) and all(map(str.isupper, others))
+    spellings = ("null", "Null", "NULL") if capitals else ("null", "Null")
+    return [value for value in values if isinstance(value, str) and value in spellings]
 
 
 def sorted_distinct(column: pd.Series) -> tuple[NDArray[np.intp], list[Any]]:
@@ -88,6 +108,11 @@ class LabelCoder:
         coder = cls(classes, name)
         for note in coder.spelling_notes():
             warn(note)
+        if joined := joined_example(values):
+            warn(
+                f"Labels of {name!r} such as {joined[1]!r:.60} seem to name several classes, but "
+                f"each combination is taken as one class. {ONE_LABEL}"
+            )
         return coder
 
     @classmethod
@@ -104,7 +129,7 @@ class LabelCoder:
                 raise InputError("classes names a label twice. List each once.")
         else:
             true = distinct(truth)[1]
-            seen = [v for v, key in zip(true, level_keys(true), strict=True) if key is not None]
+            seen = [v for v, key in zip(true, class_keys(true), strict=True) if key is not None]
             for name, column in predictions.items():
                 predicted = distinct(column)[1]
                 _check_same_kind(true, predicted, name)
@@ -172,6 +197,8 @@ def _check_same_kind(true: Sequence[Any], predicted: Sequence[Any], name: str) -
 
 def _check_classes(name: str, values: list[Any], rows: int) -> None:
     count = len(values)
+    if several := printed_list(values) or next((v for v in values if isinstance(v, tuple)), None):
+        raise InputError(f"The target {name!r} holds lists, such as {several!s:.60}. {ONE_LABEL}")
     if not count:
         raise InputError(f"No row has a label in {name!r}. Check that it is the right column.")
     if count == 1:
@@ -186,6 +213,11 @@ def _check_classes(name: str, values: list[Any], rows: int) -> None:
         raise InputError(
             f"Unknown label type: continuous. The target {name!r} has {count:,} different numbers, "
             "and a classifier needs classes. Cut it into ranges, or choose another column."
+        )
+    if MAX_CLASSES < count <= rows / 2 and isinstance(values[0], str):
+        raise InputError(
+            f"The target {name!r} has {count:,} classes, and the limit is {MAX_CLASSES:,}. Merge "
+            "the rarest classes into one, or predict a broader class."
         )
     if count > MAX_CLASSES or count > max(50, rows / 2):
         raise InputError(

@@ -1,6 +1,6 @@
 """Labels and sensitive features as pandas columns, whichever container held them.
 
-Rows are always matched by position, never by a pandas index.
+Rows are always matched by position, never by a pandas index, except by `groups_of_fold`.
 """
 
 from collections.abc import Mapping
@@ -10,9 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pandas.api.types import is_list_like
 
 from fairminmax._support.warning import warn
 from fairminmax.errors import InputError
+from fairminmax.groups.listed_cells import holds_lists
+
+ONE_LABEL = (
+    "A row has one class: choose one label for each row, or make a yes/no column for each label "
+    "and train a model on each."
+)
 
 
 def from_polars(values: Any) -> Any:
@@ -49,15 +56,24 @@ def as_array(values: Any) -> NDArray[Any]:
 
 def label_column(labels: Any, name: str = "y") -> pd.Series:
     """`labels` as one column. An error calls the argument `name`."""
-    labels = from_polars(labels)
-    if isinstance(labels, pd.DataFrame) and labels.shape[1] == 1:
-        return labels.iloc[:, 0]
-    if isinstance(labels, pd.Series | pd.Categorical | pd.Index):
-        return pd.Series(labels)
-    array = as_array(labels)
+    column = _one_column(from_polars(labels), name)
+    if holds_lists(column):
+        title = name if column.name is None else f"The column {column.name!r}"
+        raise InputError(f"{title} holds lists, where each row needs one value. {ONE_LABEL}")
+    return column
+
+
+def _one_column(values: Any, name: str) -> pd.Series:
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        return values.iloc[:, 0]
+    if isinstance(values, pd.Series | pd.Categorical | pd.Index):
+        return pd.Series(values)
+    array = as_array(values)
     if array.ndim == 0 or array.shape[1:] not in ((), (1,)):
+        remedy = f" {ONE_LABEL}" if name == "y" and array.ndim == 2 else ""
         raise InputError(
             f"{name} should be a 1d array with one value a row, but has shape {array.shape}."
+            + remedy
         )
     return pd.Series(array.reshape(-1))
 
@@ -70,10 +86,17 @@ def sensitive_frame(sensitive_features: Any) -> tuple[pd.DataFrame, bool]:
     >>> list(frame.columns), named
     (['sex', 'age'], True)
     """
+    columns, named = sensitive_columns(sensitive_features)
+    by_position = {name: column.reset_index(drop=True) for name, column in columns.items()}
+    return pd.DataFrame(by_position).infer_objects(), named
+
+
+def sensitive_columns(sensitive_features: Any) -> tuple[dict[str, pd.Series], bool]:
+    """`sensitive_frame` without the frame, which takes longer to build than a few rows to read."""
     pairs = _named_columns(from_polars(sensitive_features))
     unnamed = ["group"] if len(pairs) == 1 else [f"group{j + 1}" for j in range(len(pairs))]
     columns = {
-        default if name is None else str(name): _series(values).reset_index(drop=True)
+        default if name is None else str(name): _series(values)
         for (name, values), default in zip(pairs, unnamed, strict=True)
     }
     if len(columns) < len(pairs):
@@ -83,7 +106,38 @@ def sensitive_frame(sensitive_features: Any) -> tuple[pd.DataFrame, bool]:
         raise InputError(
             f"The sensitive columns differ in length: {lengths}. Give the same rows in each."
         )
-    return pd.DataFrame(columns).infer_objects(), all(name is not None for name, _ in pairs)
+    return columns, all(name is not None for name, _ in pairs)
+
+
+def groups_of_fold(sensitive_features: Any, rows: Any) -> Any:
+    """The groups of `rows`, which are X or y, where cross-validation has left the groups whole.
+
+    scikit-learn takes a dict or a list of columns for a setting, and does not split it into folds.
+    """
+    if not (isinstance(sensitive_features, Mapping) or _is_list_of_series(sensitive_features)):
+        return sensitive_features
+    columns = [column for _, column in _named_columns(sensitive_features)]
+    n_rows = rows.shape[0] if hasattr(rows, "shape") else len(rows)
+    if not columns or not all(is_list_like(c) and len(c) > n_rows for c in columns):
+        return sensitive_features
+    problem = (
+        "sensitive_features has more rows than the data (inconsistent numbers of samples), as in "
+        "cross-validation, which does not split a dict or a list of columns"
+    )
+    remedy = "Give the groups as one DataFrame, with a row for each example."
+    index = rows.index if isinstance(rows, pd.Series | pd.DataFrame) else None
+    if index is None or not all(_is_indexed_by(column, index) for column in columns):
+        raise InputError(f"{problem}. {remedy}")
+    warn(f"{problem}, so the rows are matched by their pandas index. {remedy}")
+    if isinstance(sensitive_features, Mapping):
+        return {name: column.loc[index] for name, column in sensitive_features.items()}
+    return [column.loc[index] for column in columns]
+
+
+def _is_indexed_by(column: Any, index: pd.Index) -> bool:
+    if not isinstance(column, pd.Series):
+        return False
+    return bool(column.index.is_unique and index.isin(column.index).all())
 
 
 def warn_of_reordered_indexes(**arguments: Any) -> None:
@@ -124,6 +178,8 @@ def _is_list_of_series(values: Any) -> bool:
 
 
 def _series(values: Any) -> pd.Series:
+    if isinstance(values, pd.Series):
+        return values
     return pd.Series(as_array(values) if hasattr(values, "detach") else from_polars(values))
 
 
