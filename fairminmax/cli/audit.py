@@ -48,6 +48,7 @@ def audit(
     cut: options.Cuts = None,
     by_label: options.ByLabel = True,
     overlap: options.Overlap = False,
+    group_separator: options.GroupSeparator = None,
     min_count: Annotated[
         int | None,
         Option(
@@ -116,6 +117,7 @@ def audit(
         truth = as_classes(truth, options.cut_points(cut, frame).get(truth.name, []), blank_label)
         check_classes(truth)
         groups, cuts = options.grouping(group, cut, frame, truth.name)
+        from fairminmax.groups.listed_cells import split_cells
         from fairminmax.training.workflows.audit import audit_table
 
         report = audit_table(
@@ -123,7 +125,7 @@ def audit(
             truth,
             predicted,
             scores,
-            frame[groups],
+            split_cells(frame[groups], group_separator),
             are_probabilities=probability is not None,
             threshold=threshold,
             sample_weight=weights,

@@ -63,6 +63,12 @@ ByLabel = Annotated[bool, Option(help="Cross the groups with the label.")]
 Overlap = Annotated[
     bool, Option("--overlap", help="Let each group column give groups of its own, uncrossed.")
 ]
+GroupSeparator = Annotated[
+    str | None,
+    Option(
+        metavar="TEXT", help="What parts several groups in one cell, as | does in women|Muslim."
+    ),
+]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier output.")]
 Json = Annotated[bool, Option("--json", help="Print JSON instead.")]
 DataPath = Annotated[

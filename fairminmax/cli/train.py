@@ -50,6 +50,7 @@ def train(
     maps: options.Maps = None,
     by_label: options.ByLabel = True,
     overlap: options.Overlap = False,
+    group_separator: options.GroupSeparator = None,
     min_group_size: Annotated[
         int, Option(min=1, metavar="N", help="Training rows that a group needs for its own weight.")
     ] = 20,
@@ -198,6 +199,7 @@ def train(
             model.value,
             by_label=by_label,
             overlap=overlap,
+            group_separator=group_separator,
             cuts=given.cuts,
             min_group_size=min_group_size,
             missing_group=missing_group.value if missing_group else given.missing_group,

@@ -17,6 +17,7 @@ from fairminmax.cli.value_maps import abbreviation_notes
 from fairminmax.errors import InputError
 from fairminmax.estimator.classifier import MinMaxClassifier
 from fairminmax.groups.label_coder import unlabelled
+from fairminmax.groups.listed_cells import members
 from fairminmax.reporting.report_sections import ColumnNote, DataDescription
 from fairminmax.training.workflows.labelled_table import LabelledTable
 
@@ -84,7 +85,7 @@ class TrainingInput:
                 rows[source.columns.image]
             )  # A missing test image is named before training.
         training = source.table[grouped_by].iloc[split.training_rows(source)]
-        none_known = all(unlabelled(values).all() for _, values in training.items())
+        none_known = all(unlabelled(members(values)[1]).all() for _, values in training.items())
         weighed, timed, owned = (
             name and columns_named([name], rows)[0] for name in (weight, split.time, split.by)
         )

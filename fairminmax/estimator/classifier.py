@@ -51,6 +51,8 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         by_label: Cross the groups with the label, so that the worst group is the worst
             true-positive or true-negative rate.
         overlap: Let each sensitive column give groups of its own, instead of crossing them.
+        group_separator: What parts the groups in a cell such as "women|Muslim". Such a row is in
+            each of them, as is a row whose cell is a list.
         cuts: Where to cut numeric sensitive columns, such as `{"age": [25]}`.
         min_group_size: The training rows that a group needs to get a weight of its own.
         tradeoff: From 0, the ordinary model, to 1, the worst group alone. "auto" takes the most
@@ -154,6 +156,7 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         missing: Sequence[Any] | Mapping[Any, Sequence[Any]] | None = None,
         missing_group: MissingGroup = "group",
         verbose: bool | Literal["auto"] = "auto",
+        group_separator: str | None = None,
     ) -> None:
         self.model = model
         self.hidden_layer_sizes = hidden_layer_sizes
@@ -184,6 +187,7 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         self.missing = missing
         self.missing_group = missing_group
         self.verbose = verbose
+        self.group_separator = group_separator
 
     def fit(
         self,
@@ -288,7 +292,13 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
 
     def _rows(self, *columns: Any, least_rows: int = 2) -> Rows:
         reads_raw = kind_of(self.model).reads_raw
-        return Rows.read(*columns, missing=self.missing, reads_raw=reads_raw, least_rows=least_rows)
+        return Rows.read(
+            *columns,
+            missing=self.missing,
+            reads_raw=reads_raw,
+            least_rows=least_rows,
+            group_separator=self.group_separator,
+        )
 
     def _checked(self, X: Any) -> Any:
         """New rows, with a warning if they are unlike the training rows."""

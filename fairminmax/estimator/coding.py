@@ -61,6 +61,7 @@ def code_rows(
     group_ids, crossed_ids = plain.transform(frame), crossed.transform(*crossing)
     cells = WeightedGroups.of(crossed, crossed_ids, everyone, least, no_groups)
     notes.add(*plain.missing_notes())
+    notes.warn(*plain.joined_notes("pass group_separator={0} (--group-separator {0})"))
     if cells.small:
         (notes.add if no_groups else notes.warn)(_small_groups_note(cells.small, least))
 

@@ -14,9 +14,11 @@ from sklearn.utils import check_array
 
 from fairminmax._support.arrays import Floats, Ids, take
 from fairminmax.errors import InputError
+from fairminmax.groups.listed_cells import holds_lists, split_cells, without_members
 from fairminmax.groups.raw_columns import (
     as_array,
     from_polars,
+    groups_of_fold,
     label_column,
     sensitive_frame,
     warn_of_reordered_indexes,
@@ -55,8 +57,10 @@ class Rows:
         missing: Any,
         reads_raw: bool,
         least_rows: int = 2,
+        group_separator: str | None = None,
     ) -> Self:
         X, y = checked_table(X, least_rows, reads_raw), _checked_target(y)
+        sensitive_features = groups_of_fold(sensitive_features, X)
         warn_of_reordered_indexes(
             X=X,
             y=y,
@@ -67,7 +71,8 @@ class Rows:
         )
         frame = None
         if sensitive_features is not None:
-            frame = without_missing(sensitive_frame(sensitive_features)[0], missing)
+            frame = split_cells(sensitive_frame(sensitive_features)[0], group_separator)
+            frame = without_missing(frame, missing)
         subjects = None if subjects is None else label_column(subjects, "subjects")
         marks = _checked_validation(validation, X.shape[0])
         _check_lengths(X, y=y, sensitive_features=frame, subjects=subjects)
@@ -104,6 +109,9 @@ def without_missing(frame: pd.DataFrame, missing: Any) -> pd.DataFrame:
     by_column = missing if isinstance(missing, Mapping) else dict.fromkeys(frame, missing)
     for name in (name for name in frame if name in by_column):
         values = by_column[name] if is_list_like(by_column[name]) else [by_column[name]]
+        if holds_lists(frame[name]):
+            frame[name] = without_members(frame[name], values)
+            continue
         texts = frame[name].map(value_text, na_action="ignore")
         frame[name] = frame[name].mask(texts.isin([value_text(value) for value in values]))
     return frame

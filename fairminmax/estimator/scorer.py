@@ -14,7 +14,7 @@ from fairminmax.evaluation.group_warnings import passed_over_warning
 from fairminmax.evaluation.metrics import group_metrics
 from fairminmax.groups.counting import MinCount, rows_needed
 from fairminmax.groups.group_coder import GroupCoder, MissingGroup
-from fairminmax.groups.raw_columns import warn_of_reordered_indexes
+from fairminmax.groups.raw_columns import groups_of_fold, warn_of_reordered_indexes
 
 _NO_GROUPS = (
     "The scorer got no groups. Call sklearn.set_config(enable_metadata_routing=True), then "
@@ -88,6 +88,7 @@ def _worst_group_accuracy(
         if _is_scoring_a_fold():
             return _NoScore()
         raise InputError(_NO_GROUPS)
+    sensitive_features = groups_of_fold(sensitive_features, y_true)
     warn_of_reordered_indexes(y=y_true, sensitive_features=sensitive_features)
     coder = GroupCoder.fit(
         sensitive_features, overlap=overlap, cuts=cuts, missing_group=missing_group

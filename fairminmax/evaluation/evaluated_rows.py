@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from fairminmax._support.text import listed
+from fairminmax._support.warning import warn
 from fairminmax.errors import InputError
 from fairminmax.evaluation.alike_rows import Ids, in_proportion
 from fairminmax.evaluation.group_means import GroupMeans
@@ -164,6 +165,8 @@ def _groups(
         coder = GroupCoder.fit(
             given, limited=False, cuts=kinds.cuts, overlap=overlap, missing_group=missing_group
         )
+        for note in coder.joined_notes("give each cell as a list, as .str.split({0}) does"):
+            warn(note)
         order, names = listed_groups(coder, sample, kinds.named)
         group_names = dict(zip(names, np.array(coder.keys, dtype=object)[order], strict=True))
         membership = membership_matrix(coder.transform(frame), len(names))[order]

@@ -97,6 +97,7 @@ def audit_table(
         name, classes.name, groups.column_names, {"audited": len(rows)}, left_out, caveats=notes
     )
     warnings = [*_below_chance(labels, classes.transform(answers), advice), *groups.missing_notes()]
+    warnings += groups.joined_notes("give --group-separator {0}")
     return Report(data=about, test=metrics, extra_warnings=warnings)
 
 
