@@ -17,7 +17,9 @@ _FIELDS = "name", "task", "rows", "sensitive", "default_groups", "availability",
 
 def datasets(
     name: Annotated[str | None, Argument(metavar="[NAME]", help="Describe this one alone.")] = None,
-    out: Annotated[Path | None, Option(metavar="FILE", help="Write its table as CSV.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Write its table, as the name says.")
+    ] = None,
     data_path: options.DataPath = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
@@ -44,11 +46,11 @@ def datasets(
     info = dataset_info(name)
     if out is not None:
         from fairminmax.data.catalogue.tabular_dataset import load_dataset
-        from fairminmax.data.files.csv_output import write_csv
+        from fairminmax.data.files.writing import write_table
 
-        output.check_csv_target(out := out.expanduser(), overwrite)
+        output.check_table_target(out := out.expanduser(), overwrite)
         dataset = load_dataset(name, path=data_path)
-        write_csv(dataset.table, out)
+        write_table(dataset.table, out)
         output.tell(
             f"Wrote {len(dataset.table):,} rows to {out}; the target is {dataset.label.name!r}."
         )

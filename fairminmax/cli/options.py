@@ -128,11 +128,15 @@ def read_file(path: Path, missing: Sequence[str] | None = None, **options: Any) 
     from fairminmax.data.files.tables import read_table
 
     table = read_table(path, missing=missing_values(missing), **options)
-    for note in table.notes[:_NOTES_SHOWN]:
-        tell(f"Note: {note}")
-    if len(table.notes) > _NOTES_SHOWN:
-        tell(f"... and {len(table.notes) - _NOTES_SHOWN:,} more notes on reading the file.")
+    tell_notes(table.notes)
     return table
+
+
+def tell_notes(notes: Sequence[str]) -> None:
+    for note in notes[:_NOTES_SHOWN]:
+        tell(f"Note: {note}")
+    if len(notes) > _NOTES_SHOWN:
+        tell(f"... and {len(notes) - _NOTES_SHOWN:,} more notes on reading the file.")
 
 
 def columns_named(names: Sequence[str], columns: Any) -> list[str]:

@@ -96,10 +96,11 @@ def show_report(report: "Report", as_json: bool) -> None:
         print()
 
 
-def check_csv_target(path: Path, overwrite: bool) -> None:
+def check_table_target(path: Path, overwrite: bool) -> None:
+    from fairminmax.data.files.writing import OutputFormat
+
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file, such as {path / 'out.csv'}.")
-    if path.exists() and not overwrite:
+    if path.is_file() and not overwrite:
         raise InputError(f"{path} exists. Choose another name, or pass --overwrite to replace it.")
-    if path.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet", ".json"):
-        raise InputError(f"The output is CSV, not {path.suffix}. End its name in .csv or .tsv.")
+    OutputFormat.of(path)

@@ -1,14 +1,15 @@
 """`fairminmax predict`."""
 
-import sys
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from fairminmax._support.text import distinct_names, printable
+from fairminmax._support.text import distinct_names
 from fairminmax.cli import options, output
+from fairminmax.cli.chunks import ChunkWarnings, read_file_in_chunks
 from fairminmax.errors import InputError
 
 if TYPE_CHECKING:
@@ -20,7 +21,11 @@ def predict(
     run: Annotated[Path, Argument(metavar="DIR", help="The folder that `train` wrote.")],
     file: Annotated[Path, Argument(metavar="FILE", help="A table with the model's columns.")],
     out: Annotated[
-        Path | None, Option(metavar="FILE", help="A CSV or TSV file. Default: standard output.")
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="A CSV, TSV, JSON, Parquet or Feather file. Default: standard output.",
+        ),
     ] = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
@@ -36,7 +41,8 @@ def predict(
     """Add a saved model's predictions to a table.
 
     Every row and column is kept, in order. The file needs no label and no group column. It is
-    read as the training file was, and a warning names any column that has changed since.
+    read as the training file was, and a warning names any column that has changed since. CSV,
+    Parquet and a folder of Parquet parts may be larger than memory.
 
     \b
     Examples:
@@ -45,59 +51,69 @@ def predict(
     """
     if out is not None:
         out = out.expanduser()
-        output.check_csv_target(out, overwrite)
+        output.check_table_target(out, overwrite)
         if out.exists() and file.exists() and out.samefile(file):
             raise InputError(f"{out} is the input file. Write the predictions to another.")
     from fairminmax.cli.run_columns import RunColumns
+    from fairminmax.cli.scored_rows import printed_csv, printed_json, scored
     from fairminmax.cli.value_maps import with_maps
-    from fairminmax.data.files.csv_output import print_csv, write_csv
+    from fairminmax.data.files.writing import OutputFormat, table_writer
+    from fairminmax.encoders.table.drift_sample import DriftSample
+    from fairminmax.estimator.saving import load_model
     from fairminmax.groups.spellings import value_text
-    from fairminmax.training import load_model
 
-    with output.collected_warnings() as warned:
-        model = load_model(run)
+    with output.collected_warnings() as warned, ExitStack() as stack:
+        model, columns = load_model(run), RunColumns.load(run)
+        classes = [value_text(label) for label in model.classes_]
         inputs = [str(name) for name in (model.text, model.image) if name is not None]
         image = None if model.image is None else str(model.image)
-        table = options.read_file(
-            file,
-            encoding=encoding,
-            delimiter=delimiter,
-            decimal=decimal,
-            sheet=sheet,
-            header_row=header_row,
-            date_order=date_order,
-            latest_year=latest_year,
-            missing=missing,
-            as_written=inputs,
-            like=_reading_of(model.schema_),
+        remember = stack.enter_context(printed_json(classes)) if as_json else None
+        write = stack.enter_context(table_writer(out)) if out else None
+        if not out and not as_json:
+            write = stack.enter_context(printed_csv())
+        table = stack.enter_context(
+            read_file_in_chunks(
+                file,
+                "Predicting",
+                encoding=encoding,
+                delimiter=delimiter,
+                decimal=decimal,
+                sheet=sheet,
+                header_row=header_row,
+                date_order=date_order,
+                latest_year=latest_year,
+                missing=missing,
+                as_written=inputs,
+                like=reading_of(model.schema_),
+            )
         )
-        frame = options.with_images(options.with_names(table.frame, inputs), image, file)
-        frame = with_maps(frame, columns.maps) if (columns := RunColumns.load(run)) else frame
-        chances = model.predict_proba(frame)
-    for sentence in dict.fromkeys(warned):
+        if blank := table.blank_lines:
+            output.tell(
+                f"Note: {len(blank):,} blank row(s), from line {blank[0]}, got no prediction and "
+                "are not in the output."
+            )
+        added = ["prediction", *(f"probability_{name}" for name in classes)]
+        names = distinct_names([*table.names, *added])
+        has_types = out is not None and OutputFormat.of(out).has_types
+        of_chunks, sample = ChunkWarnings(table), DriftSample(model.schema_, table.rows)
+        for chunk in table:
+            frame = options.with_images(options.with_names(chunk.frame, inputs), image, file)
+            frame = with_maps(frame, columns.maps) if columns else frame
+            with of_chunks.of_rows(frame.index), sample.taking(frame):
+                chances = model.predict_proba(frame)
+            if write:
+                write(scored(chunk, chances, classes, names, has_types))
+            if remember:
+                remember(chances)
+        sentences = [*sample.changes(), *of_chunks.sentences()]
+    for sentence in dict.fromkeys([*warned, *sentences]):
         output.tell(f"Warning: {sentence}")
-
-    classes = [value_text(label) for label in model.classes_]
-    labels = [classes[k] for k in chances.argmax(1)]
-    added = ["prediction", *(f"probability_{name}" for name in classes)]
-    names = distinct_names([*table.cells.columns, *added])[-len(added) :]
-    scored = table.cells.assign(**dict(zip(names, [labels, *chances.T.round(6)], strict=True)))
     if out is not None:
-        write_csv(scored, out)
-        output.tell(f"Wrote {len(scored):,} rows to {out}; the predictions are in {names[0]!r}.")
-    if as_json:
-        output.print_json(
-            {"classes": classes, "predictions": labels, "probabilities": chances.tolist()}
-        )
-    elif out is None:
-        if sys.stdout.isatty():
-            scored = scored.map(lambda cell: printable(cell) if isinstance(cell, str) else cell)
-            scored = scored.rename(columns=printable)
-        sys.stdout.flush()
-        print_csv(scored, sys.stdout.buffer)
+        place = names[len(table.names)]
+        output.tell(f"Wrote {table.rows:,} rows to {out}; the predictions are in {place!r}.")
 
 
-def _reading_of(schema: "TableSchema | None") -> "Reading":
+def reading_of(schema: "TableSchema | None") -> "Reading":
     """How to read a file for a model. Columns that the model does not use are only copied."""
     from fairminmax.encoders.table.cells.reading import AS_WRITTEN, RELEASE_0_1, Reading
 

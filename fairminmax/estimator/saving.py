@@ -12,7 +12,7 @@ import safetensors.numpy
 from safetensors import SafetensorError
 from sklearn.utils.validation import check_is_fitted
 
-from fairminmax._support.files import staged_folder
+from fairminmax._support.files import read_together, staged_folder
 from fairminmax._support.format_versions import check_format_version
 from fairminmax._support.state import from_json, from_state, to_json, to_state
 from fairminmax._version import __version__
@@ -91,7 +91,7 @@ def load_model(folder: str | os.PathLike[str], *, model: Any = None) -> MinMaxCl
         "Give the folder that `fairminmax train` or save_model wrote, with both files unedited."
     )
     try:
-        text, content = ((folder / name).read_bytes() for name in MODEL_FILES)
+        text, content = read_together(folder, MODEL_FILES)
     except OSError as error:
         raise InputError(f"Cannot read {error.filename}: {error.strerror}. {remedy}") from None
     try:

@@ -2,12 +2,16 @@
 
 import codecs
 import re
-from itertools import islice
-
-from charset_normalizer import from_bytes
+from collections.abc import Callable, Iterator
+from itertools import chain, dropwhile, islice
+from typing import Any
 
 from fairminmax.errors import InputError
 
+Blocks = Callable[[], Iterator[bytes]]  # Goes through a file from its start, at each call.
+_STRAYS_AS_CP1252 = "fairminmax.cp1252"
+_CELL = re.compile(rb'[^,;\t\r\n"]+')
+_TELLING_CELLS = 50_000
 _MARKS = {  # UTF-32's mark starts like UTF-16's, so it comes first.
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -31,30 +35,52 @@ _COMMON_HANGUL = frozenset(
 
 
 def as_utf8(
-    content: bytes, encoding: str | None, earlier: str | None, notes: list[str]
-) -> tuple[bytes, str | None]:
+    blocks: Blocks, encoding: str | None, earlier: str | None, notes: list[str]
+) -> tuple[Blocks, str | None]:
     """The text in UTF-8 with no byte-order mark, and its code page if it was given or guessed.
 
     Args:
-        content: The file.
+        blocks: The file.
         encoding: The encoding that the user named.
         earlier: The code page of a like file, which is preferred to a guess.
         notes: Gets a sentence on any guess.
     """
-    page = encoding
-    if encoding := encoding or _marked_encoding(content):
-        content = _decode(content, encoding).encode(errors="replace")
-    elif len(_BINARY.findall(content[:4096])) > max(2, len(content[:4096]) // 50):
-        raise InputError("This is not a table in a known format. Save it as CSV, Excel or Parquet.")
-    elif not content.isascii():
-        try:
-            content.decode()
-        except UnicodeDecodeError as error:
-            text, page = _decode_legacy(content, error.start, earlier, notes)
-            content = text.encode()
-    if page and codecs.lookup(page).name.startswith("utf"):
-        page = None
-    return content.removeprefix(codecs.BOM_UTF8).replace(b"\x00", b"").removesuffix(b"\x1a"), page
+    start, page, errors = next(blocks(), b"")[:4096], encoding, "strict"
+    if not (encoding := encoding or _marked_encoding(start)):
+        if len(_BINARY.findall(start)) > max(2, len(start) // 50):
+            raise InputError(
+                "This is not a table in a known format. Save it as CSV, Excel or Parquet."
+            )
+        if fault := _first_fault(blocks, "utf-8"):
+            page = _legacy_page(blocks, fault[0], earlier, notes)
+            encoding, errors = (page, errors) if page else ("utf-8", _STRAYS_AS_CP1252)
+    elif re.fullmatch("utf.?16", encoding.lower()):  # Only a mark lets it be read in blocks.
+        encoding = _marked_encoding(start) or "utf-16-le"
+    if encoding and errors == "strict" and (fault := _first_fault(blocks, encoding)):
+        raise InputError(
+            f"Line {fault[0]} is not valid {encoding} (the byte 0x{fault[1]:02X}). Name the right "
+            "encoding with --encoding."
+        )
+
+    def recoded() -> Iterator[bytes]:
+        parts = blocks()
+        if encoding:
+            texts = codecs.iterdecode(parts, encoding, errors)
+            parts = (text.encode(errors="replace") for text in texts)
+        held = next(parts, b"").removeprefix(codecs.BOM_UTF8)
+        for part in parts:
+            yield held.replace(b"\x00", b"")
+            held = part
+        yield held.replace(b"\x00", b"").removesuffix(b"\x1a")
+
+    return recoded, None if page and codecs.lookup(page).name.startswith("utf") else page
+
+
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_STRAYS_AS_CP1252, _as_cp1252)
 
 
 def _marked_encoding(content: bytes) -> str | None:
@@ -68,18 +94,25 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
-def _decode(content: bytes, encoding: str) -> str:
+def _first_fault(blocks: Blocks, encoding: str) -> tuple[int, int] | None:
+    """The line and the value of the first byte that `encoding` cannot read."""
     try:
-        return content.decode(encoding)
+        "a".encode(encoding)  # Refuses codecs such as base64 too.
+        decoder = codecs.getincrementaldecoder(encoding)()
     except LookupError:
         raise InputError(
             f"There is no encoding {encoding!r}. Give --encoding a name such as utf-8 or cp1252."
         ) from None
-    except UnicodeDecodeError as error:
-        raise InputError(
-            f"Line {_line_at(content, error.start)} is not valid {encoding} (the byte "
-            f"0x{content[error.start]:02X}). Name the right encoding with --encoding."
-        ) from None
+    line = 1
+    for block in chain(blocks(), [b""]):
+        try:
+            decoder.decode(block, final=not block)
+        except UnicodeDecodeError as error:
+            return line + _line_ends(error.object[: error.start]), error.object[error.start]
+        except UnicodeError:  # UTF-32 with no mark.
+            return line, block[0]
+        line += _line_ends(block)
+    return None
 
 
 def _decodes(content: bytes, encoding: str) -> bool:
@@ -90,32 +123,25 @@ def _decodes(content: bytes, encoding: str) -> bool:
     return True
 
 
-def _line_at(content: bytes, place: int) -> int:
-    return 1 + max(content.count(b"\n", 0, place), content.count(b"\r", 0, place))
+def _line_ends(content: bytes) -> int:
+    return content.count(b"\n") or content.count(b"\r")
 
 
-def _decode_legacy(
-    content: bytes, first_bad: int, earlier: str | None, notes: list[str]
-) -> tuple[str, str | None]:
-    line = _line_at(content, first_bad)
-    text = content.decode(errors="surrogateescape")
-    window = text if len(text) < 2**22 else text[: 2**21] + text[-(2**21) :]
-    good, bad = len(_UTF8_LETTER.findall(window)), len(_STRAY_BYTE.findall(window))
-    marked = content.startswith(codecs.BOM_UTF8)
-    if earlier and not marked and _decodes(content, earlier):
+def _legacy_page(blocks: Blocks, line: int, earlier: str | None, notes: list[str]) -> str | None:
+    """The code page of a file whose `line` is not UTF-8; None if the rest of it is UTF-8."""
+    marked = next(blocks()).startswith(codecs.BOM_UTF8)
+    if earlier and not marked and not _first_fault(blocks, earlier):
         notes.append(f"The file is not UTF-8 and was read as {earlier}, as in training.")
-        return content.decode(earlier), earlier
-    if marked or good >= max(bad, 1):
-        notes.append(f"The file is UTF-8 but for some bytes, first on line {line}, read as cp1252.")
-        return _STRAY_BYTE.sub(
-            lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text
-        ), None
+        return earlier
     # Digits and plain words say nothing about the code page, and only dilute the evidence.
-    cells = (
-        found[0] for found in re.finditer(rb'[^,;\t\r\n"]+', content[max(0, first_bad - 80) :])
-    )
-    telling = list(dict.fromkeys(cell for cell in islice(cells, 500_000) if not cell.isascii()))
-    page = _code_page(b" ".join(telling[:500]))
+    cells = (cell for block in blocks() if not block.isascii() for cell in _CELL.findall(block))
+    foreign = list(islice((cell for cell in cells if not cell.isascii()), _TELLING_CELLS))
+    text = b" ".join(foreign).decode(errors="surrogateescape")
+    if marked or len(_UTF8_LETTER.findall(text)) >= max(len(_STRAY_BYTE.findall(text)), 1):
+        notes.append(f"The file is UTF-8 but for some bytes, first on line {line}, read as cp1252.")
+        return None
+    telling = list(dict.fromkeys(dropwhile(lambda cell: _decodes(cell, "utf-8"), foreign)))
+    page = _code_page(b" ".join(telling[:500])) if telling else None
     if page is None:
         raise InputError(
             f"Line {line} is not UTF-8, and its code page is unclear. Name it with --encoding, "
@@ -126,7 +152,7 @@ def _decode_legacy(
         f"{telling[0].decode(page, 'replace')[:40]!r} on line {line}. If that is wrong, name the "
         "encoding with --encoding."
     )
-    return _decode(content, page), page
+    return page
 
 
 def _code_page(sample: bytes) -> str | None:
@@ -146,5 +172,7 @@ def _code_page(sample: bytes) -> str | None:
         common = (re.fullmatch(rb"[\xa1\xa3\xb0-\xd7][\xa1-\xfe]", w.encode("gbk")) for w in wide)
         if sum(map(bool, common)) > 0.9 * len(wide):
             return "gb18030"
+    from charset_normalizer import from_bytes
+
     guesses = from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=0.5)
     return next((guess.encoding for guess in guesses if not _GARBLED.search(str(guess))), None)

@@ -6,7 +6,7 @@ from fairminmax.errors import InputError
 
 _READ = {
     "Parquet": rb"PAR1[\x15\x19]",
-    "Feather": rb"ARROW1\0\0|FEA1.*FEA1\Z|\xff\xff\xff\xff.\D\0\0",
+    "Feather": rb"ARROW1\0\0|FEA1.*FEA1\Z|\xff\xff\xff\xff...\0.\0\0\0",
     "a workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
     "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01[\0\x01]",
     "SPSS": rb"\$FL[23]",

@@ -33,6 +33,8 @@ def read_json(text: bytes, notes: list[str]) -> Grid:
     cells = [text_cells(pd.Series(map(_text, each), dtype=object)) for each in columns.values()]
     grid = Grid(list(columns), cells, range(1, rows + 1), unit_of_rows="row")
     grid.stored_numbers = {j for j, each in enumerate(columns.values()) if float in map(type, each)}
+    grid.stored = {j: each for j, each in enumerate(columns.values()) if list in map(type, each)}
+    grid.lists = set(grid.stored)
     return grid
 
 

@@ -1,9 +1,11 @@
 """Finding the table among a file's rows: its header, its body, and what is neither."""
 
+import math
 import re
 from array import array
+from bisect import bisect
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 
 import numpy as np
@@ -14,21 +16,21 @@ from fairminmax.errors import InputError
 from fairminmax.groups.spellings import MISSING_WORDS, NO_ANSWER_WORDS, NO_NUMBER_WORDS, fold
 
 Row = tuple[int, list[str]]  # The line on which the row starts, and its cells.
+Keep = Callable[[list[str], Iterator[Row]], Grid]  # Takes the names, and all rows of the body.
 SAMPLE_ROWS = 200
 _NO_NUMBER = NO_NUMBER_WORDS | NO_ANSWER_WORDS
-_CELLS_AT_ONCE = 2**18
+_CELLS_AT_ONCE, _BYTES_AT_ONCE, _FEWEST_AT_ONCE = 2**18, 2**22, 64
 _FIGURE = re.compile(r"[-+(]?[$€£]?[.,]?\d[\d.,:/ T-]*(e[-+]?\d+)?[%)]?", re.IGNORECASE)
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal|somme|suma):?")
 _REMARK = re.compile(r"```|#|\*|(source|notes?)\b|\(\d+ rows", re.IGNORECASE)
 
 
-def build_grid(rows: Iterable[Row], header_row: int | None, notes: list[str]) -> Grid:
-    """The table in `rows`. Whatever is left out, other than empty rows, is noted."""
-    filled = (
-        (line, cells)
-        for line, cells in rows
-        if line >= (header_row or 0) and cells and (cells[0].strip() or "".join(cells).strip())
-    )
+def build_grid(
+    rows: Iterable[Row], header_row: int | None, notes: list[str], keep: Keep | None = None
+) -> Grid:
+    """The table in `rows`. Whatever is left out is noted, and empty rows are counted."""
+    blanks = _Blanks()
+    filled = blanks.skipped(rows, header_row or 0)
     sample = list(islice(filled, 1))
     if not sample:
         where = f" from line {header_row} on" if header_row else ""
@@ -41,7 +43,7 @@ def build_grid(rows: Iterable[Row], header_row: int | None, notes: list[str]) ->
         place = 0 if header_row else _find_header(sample)
         if place:
             notes.append(f"The header is on line {sample[place][0]}; what is above it was skipped.")
-        names, sample = sample[place][1], sample[place + 1 :]
+        (blanks.header, names), sample = sample[place], sample[place + 1 :]
     check_width(_extent(names))
     if len(sample) > 2 and _holds_units(sample[0][1], sample[1:]):
         notes.append(f"Line {sample.pop(0)[0]} gives units, not data, and was skipped.")
@@ -53,10 +55,33 @@ def build_grid(rows: Iterable[Row], header_row: int | None, notes: list[str]) ->
                 "data, and was skipped."
             )
     body = _without_footer(chain(sample, filled), notes)
-    grid = gather(names, _squared(body, names, notes))
+    grid = (keep or gather)(names, _squared(body, names, notes))
     if not grid.lines:
         raise InputError("The file has a header but no rows below it.")
+    grid.blank_lines = blanks.below_header()
     return grid
+
+
+class _Blanks:
+    """The lines of rows that hold nothing. Empty lines at the end of a file are no rows."""
+
+    def __init__(self) -> None:
+        self.header, self._last, self._lines = 0, 0, array("q")
+
+    def skipped(self, rows: Iterable[Row], start: int) -> Iterator[Row]:
+        for row in rows:
+            line, cells = row
+            if line < start:
+                continue
+            if cells:
+                self._last = line
+            if cells and (cells[0].strip() or "".join(cells).strip()):
+                yield row
+            else:
+                self._lines.append(line)
+
+    def below_header(self) -> Sequence[int]:
+        return self._lines[bisect(self._lines, self.header) : bisect(self._lines, self._last)]
 
 
 def _extent(cells: list[str]) -> int:
@@ -185,18 +210,24 @@ def _squared(rows: Iterator[Row], names: list[str], notes: list[str]) -> Iterato
     notes.extend(f"{n:,} row(s), from line {first[what]}, {what}." for what, n in counts.items())
 
 
-def gather(names: list[str], rows: Iterator[Row]) -> Grid:
+def gather(
+    names: list[str], rows: Iterator[Row], most_rows: float = math.inf, most_bytes: float = math.inf
+) -> Grid:
     """Turn rows into Arrow columns a batch at a time, so that few cells are Python objects."""
-    width = len(names)
+    width, size, at_once = len(names), 0, _FEWEST_AT_ONCE
     chunks: list[list[pa.Array]] = [[] for _ in names]
     lines = array("q")
-    while True:
+    while size < most_bytes:
         cells: list[str] = []
-        for line, row in islice(rows, max(256, _CELLS_AT_ONCE // width)):
+        for line, row in islice(rows, int(min(at_once, most_rows - len(lines)))):
             lines.append(line)
             cells += row
         if not cells:
-            return Grid(names, [pa.chunked_array(c, pa.large_string()) for c in chunks], lines)
+            break
         batch = pa.array(cells, pa.large_string())
         for j, column in enumerate(chunks):
             column.append(batch.take(np.arange(j, len(cells), width)))
+        size += batch.nbytes
+        fitting = min(_CELLS_AT_ONCE // width, _BYTES_AT_ONCE * len(lines) // size)
+        at_once = max(_FEWEST_AT_ONCE, fitting)
+    return Grid(names, [pa.chunked_array(c, pa.large_string()) for c in chunks], lines)

@@ -1,8 +1,9 @@
 """Reading tables as people save them."""
 
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fairminmax.data.files.arff import read_arff
-from fairminmax.data.files.content import read_bytes
-from fairminmax.data.files.delimited import read_delimited
-from fairminmax.data.files.encodings import as_utf8
-from fairminmax.data.files.formats import binary_format, text_format
-from fairminmax.data.files.json_tables import read_json
-from fairminmax.data.files.statistical_formats import READERS, apply_value_labels, read_statistical
-from fairminmax.data.files.typed_formats import read_feather, read_parquet, read_workbook
+from fairminmax.data.files.pieces import Chunking, Layout, Pieces, read_pieces
+from fairminmax.data.files.statistical_formats import apply_value_labels
 from fairminmax.encoders.table.cells.cell_reader import read_cells
 from fairminmax.encoders.table.cells.column_cells import Findings
 from fairminmax.encoders.table.cells.grid import Grid, is_text
@@ -25,12 +20,6 @@ from fairminmax.encoders.table.cells.overrides import Overrides
 from fairminmax.encoders.table.cells.reading import Reading
 from fairminmax.encoders.table.cells.respelling import tidy
 from fairminmax.errors import InputError
-
-_LAYOUT_OPTIONS = {
-    "a text file": ("encoding", "delimiter", "header_row"),
-    "a workbook": ("sheet", "header_row"),
-    **dict.fromkeys(("JSON", "ARFF", *READERS), ("encoding",)),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +32,7 @@ class Table:
         cells: The same rows and columns as they were typed, for writing back out.
         reading: The conventions that were followed, to pass to `read_table` as `like`. A model
             that is fitted on `frame`, or on a part of it, saves them too.
+        stored: The columns that the file holds in a type of its own, as Parquet does, by name.
 
     Examples:
         >>> import tempfile
@@ -59,6 +49,7 @@ class Table:
     notes: list[str]
     cells: pd.DataFrame = field(repr=False)
     reading: Reading = field(default_factory=Reading, repr=False)
+    stored: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
 
 def read_table(
@@ -85,7 +76,7 @@ def read_table(
     `InputError` names the line, the value and the option, spelt as the command's flag.
 
     Args:
-        path: The file.
+        path: The file, or a folder of Parquet parts.
         encoding: The encoding of the file's text, such as "cp1250".
         delimiter: What separates a text file's cells: one character, "tab" or "space".
         decimal: "." or ",": the decimal mark in numbers such as 1,234 that can be read either way.
@@ -111,6 +102,90 @@ def read_table(
         >>> table.frame["income"].tolist(), table.cells["income"].tolist()
         ([12691.51, nan], ['12.691,51', '?'])
     """
+    options = {name: value for name, value in locals().items() if name != "path"}
+    file = TableFile(path, None, **options)
+    with naming(path):
+        values = file.read(file.pieces.first)
+    return replace(file.table(file.pieces.first, values), notes=file.notes)
+
+
+@contextmanager
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Let an error in a file's content start with its name."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+class TableFile:
+    """A file's named cells, and what is known of how to read them. The options are `read_table`'s.
+
+    Attributes:
+        reading: After `read`, the conventions that it followed.
+    """
+
+    reading: Reading
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        chunking: Chunking | None,
+        *,
+        decimal: str | None = None,
+        date_order: str | None = None,
+        latest_year: int | None = None,
+        categorical: Sequence[str] | None = None,
+        numeric: Sequence[str] | None = None,
+        missing: Any = None,
+        as_written: Sequence[str] | None = None,
+        like: Reading | None = None,
+        **layout: Any,
+    ) -> None:
+        _check_options(decimal, date_order, layout.get("header_row"), latest_year)
+        self.like, self.findings, self.notes = like or Reading(), Findings(), list[str]()
+        expected = [*self.like.columns, *map(str, as_written or ())]
+        where, page = Path(path).expanduser(), self.like.encoding
+        with naming(path):
+            pieces = read_pieces(where, Layout(**layout), page, expected, self.notes, chunking)
+            places = _named_places(pieces, self.notes)
+            self.overrides = Overrides.of(
+                list(places),
+                categorical,
+                numeric,
+                missing,
+                as_written,
+                decimal=decimal,
+                day_first=None if date_order is None else date_order == "dmy",
+                latest_year=latest_year,
+            )
+        self.pieces = replace(
+            pieces,
+            first=pieces.first.select(places),
+            grids=lambda: (grid.select(places) for grid in pieces.grids()),
+        )
+
+    def read(self, grid: Grid) -> list[Any]:
+        """The values of each column of `grid`, from which the conventions are worked out."""
+        apply_value_labels(grid, self.overrides, self.like, self.findings)
+        values, readings = read_cells(grid, self.overrides, self.like, self.findings)
+        self.reading = Reading(readings, self.pieces.page)
+        self.notes += [*self.findings.conflicts.values(), *self.findings.notes()]
+        return values
+
+    def table(self, grid: Grid, values: list[Any], start: int = 0) -> Table:
+        """The rows of `grid`, numbered from `start`."""
+        frame = pd.DataFrame(dict(zip(grid.names, values, strict=True)), copy=False)
+        cells = pa.table(grid.columns, names=grid.names).to_pandas(types_mapper=pd.ArrowDtype)
+        frame.index = cells.index = pd.RangeIndex(start, start + len(frame))
+        self.reading.attach(frame)
+        stored = {grid.names[j]: column for j, column in grid.stored.items()}
+        return Table(frame, [], cells, self.reading, stored)
+
+
+def _check_options(
+    decimal: str | None, date_order: str | None, header_row: int | None, latest_year: int | None
+) -> None:
     if decimal not in (None, ".", ","):
         raise InputError(f"--decimal must be . or , but is {decimal!r}.")
     if date_order not in (None, "dmy", "mdy"):
@@ -119,75 +194,21 @@ def read_table(
         raise InputError(f"--header-row must be a line number, or 0 for none; got {header_row}.")
     if latest_year is not None and not 1800 <= latest_year <= 2250:
         raise InputError(f"--latest-year must be a year such as 2005; got {latest_year}.")
-    layout = {
-        "encoding": encoding,
-        "delimiter": delimiter,
-        "sheet": sheet,
-        "header_row": header_row,
-    }
-    like, findings = like or Reading(), Findings()
-    notes: list[str] = []
-    try:
-        grid, code_page = _read_grid(Path(path).expanduser(), layout, like.encoding, notes)
-        _name_columns(grid, notes)
-        overrides = Overrides.of(
-            grid.names,
-            categorical,
-            numeric,
-            missing,
-            as_written,
-            decimal=decimal,
-            day_first=None if date_order is None else date_order == "dmy",
-            latest_year=latest_year,
-        )
-        apply_value_labels(grid, overrides, like, findings)
-        values, readings = read_cells(grid, overrides, like, findings)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    frame = pd.DataFrame(dict(zip(grid.names, values, strict=True)), copy=False)
-    reading = Reading(readings, code_page)
-    reading.attach(frame)
-    cells = pa.table(grid.columns, names=grid.names).to_pandas(types_mapper=pd.ArrowDtype)
-    return Table(frame, [*notes, *findings.conflicts.values(), *findings.notes()], cells, reading)
 
 
-def _read_grid(
-    path: Path, layout: dict[str, Any], earlier_page: str | None, notes: list[str]
-) -> tuple[Grid, str | None]:
-    """The file's cells, and its code page if it is a text file that has one."""
-    content, page = read_bytes(path), None
-    kind = binary_format(content)
-    if kind is None:
-        content, page = as_utf8(content, layout["encoding"], earlier_page, notes)
-        kind = text_format(content)
-    for name, value in layout.items():
-        if value is not None and name not in _LAYOUT_OPTIONS.get(kind, ()):
-            raise InputError(f"--{name.replace('_', '-')} has no effect on {kind}. Leave it out.")
-    match kind:
-        case "a text file":
-            return read_delimited(content, layout["delimiter"], layout["header_row"], notes), page
-        case "JSON":
-            return read_json(content, notes), page
-        case "ARFF":
-            return read_arff(content), page
-        case "a workbook":
-            return read_workbook(content, layout["sheet"], layout["header_row"], notes), None
-        case "Parquet":
-            return read_parquet(content), None
-        case "Feather":
-            return read_feather(content), None
-    return read_statistical(kind, content, path, layout["encoding"], notes), None
+def _named_places(pieces: Pieces, notes: list[str]) -> dict[str, int]:
+    """A tidy name of its own for each column, but for those with neither name nor values."""
 
+    def is_blank(cells: pa.ChunkedArray) -> bool:
+        return is_text(cells) and not pc.any(pc.match_substring_regex(cells, r"\S")).as_py()
 
-def _name_columns(grid: Grid, notes: list[str]) -> None:
-    """Give every column a tidy name of its own, and drop those with neither name nor values."""
+    names = [tidy(name) for name in pieces.first.names]
+    empty = {j for j, name in enumerate(names) if not name and is_blank(pieces.first.columns[j])}
+    for grid in pieces.grids() if empty else ():
+        empty = {j for j in empty if is_blank(grid.columns[j])}
     kept: dict[str, int] = {}
-    for j, (name, cells) in enumerate(zip(map(tidy, grid.names), grid.columns, strict=True)):
-        if (
-            not name
-            and is_text(cells)
-            and not pc.any(pc.match_substring_regex(cells, r"\S")).as_py()
-        ):
+    for j, name in enumerate(names):
+        if j in empty:
             continue
         unique, copy = name or f"Unnamed: {len(kept)}", 1
         while unique in kept:
@@ -196,10 +217,4 @@ def _name_columns(grid: Grid, notes: list[str]) -> None:
         if copy > 1:
             notes.append(f"Column {j + 1} is also called {name!r}, so it is now {unique!r}.")
         kept[unique] = j
-    grid.names = list(kept)
-    grid.columns = [grid.columns[j] for j in kept.values()]
-    place = {j: new for new, j in enumerate(kept.values())}
-    grid.stored_numbers = {place[j] for j in grid.stored_numbers if j in place}
-    grid.categories = {place[j] for j in grid.categories if j in place}
-    grid.binary = {place[j]: each for j, each in grid.binary.items() if j in place}
-    grid.value_labels = {place[j]: each for j, each in grid.value_labels.items() if j in place}
+    return kept

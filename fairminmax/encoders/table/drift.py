@@ -1,5 +1,8 @@
 """Whether a column still looks as it did in training."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +21,17 @@ _MARGIN = 0.25  # Of the training range, on either side.
 # How unlikely a count has to be. One row is enough to show what never happened in training.
 _CHANCE, _CHANCE_OF_NOVELTY = 1e-4, 0.01
 _DAY = 86_400
+is_checked = ContextVar("is_checked", default=True)
+
+
+@contextmanager
+def unchecked() -> Iterator[None]:
+    """Look for no drift within the block, whose rows are only a part of those that matter."""
+    token = is_checked.set(False)
+    try:
+        yield
+    finally:
+        is_checked.reset(token)
 
 
 @dataclass(frozen=True)

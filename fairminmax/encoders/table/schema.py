@@ -25,7 +25,7 @@ from fairminmax.encoders.table.column_rules import (
     number_column,
     sample_rows,
 )
-from fairminmax.encoders.table.drift import Profile, changes, profile_of
+from fairminmax.encoders.table.drift import Profile, changes, is_checked, profile_of
 from fairminmax.encoders.table.table_input import as_table, training_names
 from fairminmax.errors import InputError
 from fairminmax.groups.spellings import find_column
@@ -169,7 +169,7 @@ class TableSchema:
         """A sentence for each column of `X` that no longer looks as it did in training."""
         table = as_table(X)
         places, sample = self._places(X, table.shape[1]), sample_rows(len(table))
-        if not len(table):
+        if not len(table) or not is_checked.get():
             return []
         some = table[sample] if isinstance(table, np.ndarray) else table.iloc[sample]
         values, findings = self._read(some, places)
@@ -182,6 +182,10 @@ class TableSchema:
                 f"Other columns show {len(found) - _MOST_CHANGES:,} more changes."
             ]
         return found
+
+    def used_columns(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """`frame` without the columns that `transform` has no need of."""
+        return frame.iloc[:, self._places(frame, frame.shape[1])] if self.named else frame
 
     def _read(self, table: Any, places: list[int]) -> tuple[dict[str, pd.Series], Findings]:
         """The columns that are used, under their training names, with their text read."""

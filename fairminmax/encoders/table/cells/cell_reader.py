@@ -60,8 +60,7 @@ def read_cells(
 
 def _values(column: ColumnCells) -> Any:
     cells = column.cells
-    if column.name in column.overrides.as_written or column.reading.kind == AS_WRITTEN.kind:
-        column.reading = AS_WRITTEN
+    if column.reading is AS_WRITTEN:
         return _as_written(column)
     if isinstance(cells, np.ndarray):
         return finish_numbers(column, cells)
@@ -85,8 +84,10 @@ def _values(column: ColumnCells) -> Any:
 
 
 def _as_written(column: ColumnCells) -> pd.Series:
-    if column.stored is not None:
-        return pd.Series(column.stored.to_pylist(), dtype=object)
+    if (objects := column.objects) is not None:
+        return pd.Series(
+            objects if isinstance(objects, list) else objects.to_pylist(), dtype=object
+        )
     written = column.cells.cast(pa.large_string()).to_pandas()
     return written.where(written != "")
 
@@ -107,7 +108,7 @@ def _words(column: ColumnCells) -> pd.Series | NDArray[Any]:
     texts = column.texts.to_pylist()
     if column.reading.category and all(map(_WHOLE.fullmatch, texts)):
         return narrowed(np.array([float(text or "nan") for text in texts])[column.codes])
-    if changes := respellings(texts, np.bincount(column.codes).tolist()):
+    if changes := respellings(texts, np.bincount(column.codes, column.counts).tolist()):
         example = min(changes)
         column.note(
             f"{len(changes):,} other spelling(s) were unified, such as {example[:40]!r} with "

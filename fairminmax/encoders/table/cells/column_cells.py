@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fairminmax.encoders.table.cells.grid import Grid
 from fairminmax.encoders.table.cells.overrides import Overrides
-from fairminmax.encoders.table.cells.reading import ColumnReading
+from fairminmax.encoders.table.cells.reading import AS_WRITTEN, ColumnReading
 from fairminmax.encoders.table.cells.respelling import tidy_all
 from fairminmax.errors import InputError
 
@@ -72,6 +72,7 @@ class ColumnCells:
         extended: Whether to apply the conventions that release 0.1 did not know.
         texts: After `find_texts`, the column's different texts, with "" for a missing value.
         codes: Each row's place in `texts`.
+        counts: How many rows each cell stands for; None for one each.
     """
 
     texts: pa.Array
@@ -87,9 +88,13 @@ class ColumnCells:
     ) -> None:
         self.grid, self.overrides, self.findings = grid, overrides, findings
         self.name, self.cells = grid.names[j], grid.columns[j]
-        self.has_stored_numbers, self.stored = j in grid.stored_numbers, grid.binary.get(j)
+        self.has_stored_numbers = j in grid.stored_numbers
+        self.objects = grid.stored[j] if j in grid.binary or j in grid.lists else None
+        self.counts, self.lines = grid.tallies.get(j, (None, grid.lines))
         self.guessing, self.extended = known is None, known != ColumnReading()
         self.reading = known or ColumnReading(category=j in grid.categories)
+        if self.guessing and j in grid.declared_values:
+            self.settle(only_blanks=True)
         if self.name in overrides.categorical:
             self.settle(category=True)
         if self.name in overrides.numeric:
@@ -97,6 +102,9 @@ class ColumnCells:
         if overrides.missing.get(self.name) == ():
             self.settle(only_blanks=True)
         self.add_missing(overrides.missing_in(self.name))
+        is_list = j in grid.lists and self.guessing and not self.reading.category
+        if is_list or self.name in overrides.as_written or self.reading.kind == AS_WRITTEN.kind:
+            self.reading = AS_WRITTEN
 
     @property
     def guessing_missing(self) -> bool:
@@ -148,7 +156,7 @@ class ColumnCells:
         """Where the first of the texts marked in `which` stands, in words."""
         row = int(which[self.codes].argmax())
         value = self.texts[int(self.codes[row])].as_py()[:40]
-        line = f"{self.grid.unit_of_rows} {self.grid.lines[row]}"
+        line = f"{self.grid.unit_of_rows} {self.lines[row]}"
         return f"On {line}, {value!r} in column {self.name!r}"
 
 

@@ -1,7 +1,7 @@
 """A table's cells as they are stored, before any is read as a number or a date."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,13 @@ class Grid:
         stored_numbers: The columns in which numbers were stored as numbers, not as text.
         categories: The columns that the format declares to be categories.
         value_labels: For a column of codes, what the format says that each code means.
-        binary: The columns of bytes, such as images, for which `columns` has only a caption.
+        declared_values: The columns whose declared values, even "NA", are no missing ones.
+        stored: The columns that the format holds in a type of its own, as it holds them.
+        binary: Those of them with bytes, such as images, for which `columns` has only a caption.
+        lists: Those of them with lists.
+        tallies: For a column that holds each of a longer one's values once, the rows that have
+            each value and the line of the first.
+        blank_lines: The lines of the rows that were skipped because they hold nothing.
         unit_of_rows: What a message calls a row.
     """
 
@@ -37,8 +43,25 @@ class Grid:
     stored_numbers: set[int] = field(default_factory=set)
     categories: set[int] = field(default_factory=set)
     value_labels: dict[int, dict[Any, str]] = field(default_factory=dict)
-    binary: dict[int, pa.ChunkedArray] = field(default_factory=dict)
+    declared_values: set[int] = field(default_factory=set)
+    stored: dict[int, Any] = field(default_factory=dict)
+    binary: set[int] = field(default_factory=set)
+    lists: set[int] = field(default_factory=set)
+    tallies: dict[int, tuple[Any, Any]] = field(default_factory=dict)
+    blank_lines: Sequence[int] = ()
     unit_of_rows: str = "line"
+
+    def select(self, places: Mapping[str, int]) -> "Grid":
+        """The columns at these places, under these names."""
+        moved = {old: new for new, old in enumerate(places.values())}
+        changes: dict[str, Any] = {}
+        for name, about in vars(self).items():
+            if isinstance(about, set):
+                changes[name] = {moved[j] for j in about if j in moved}
+            elif isinstance(about, dict):
+                changes[name] = {moved[j]: each for j, each in about.items() if j in moved}
+        columns = [self.columns[j] for j in moved]
+        return replace(self, names=list(places), columns=columns, **changes)
 
 
 def check_width(width: int) -> None:

@@ -19,7 +19,7 @@ def few_strays(strays: int, values: int) -> bool:
     return strays == 0 or (values - strays > 20 and strays <= max(3, values // 100))
 
 
-def sentinels(numbers: NDArray[Any]) -> list[str]:
+def sentinels(numbers: NDArray[Any], rows: NDArray[Any] | None = None) -> list[str]:
     """Codes such as 999 or -9 that recur, and lie where the column's real values cannot.
 
     >>> sentinels(np.array([18, 35, 64, 41, 999, 999]))
@@ -30,7 +30,9 @@ def sentinels(numbers: NDArray[Any]) -> list[str]:
     ends = (np.fmin.reduce(numbers), np.fmax.reduce(numbers)) if len(numbers) else ()
     if not any(float(end) in _CODES for end in ends):
         return []
-    values, counts = np.unique(numbers[np.isfinite(numbers)].astype(np.float64), return_counts=True)
+    finite = np.isfinite(numbers)
+    values, places = np.unique(numbers[finite].astype(np.float64), return_inverse=True)
+    counts = np.bincount(places, None if rows is None else rows[finite])
     is_code = np.isin(values, list(_CODES))
     real = values[~is_code]
     if len(real) < 3:

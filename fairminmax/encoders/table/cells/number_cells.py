@@ -95,7 +95,7 @@ def finish_numbers(column: ColumnCells, numbers: NDArray[Any]) -> NDArray[Any]:
     """`numbers` without the codes for missing values, and as dates if that is what they are."""
     numbers = without_codes(numbers, column.reading.missing)
     is_label = column.reading.category or named_like_code(column.name)
-    if column.guessing_missing and not is_label and (codes := sentinels(numbers)):
+    if column.guessing_missing and not is_label and (codes := sentinels(numbers, column.counts)):
         column.add_missing(codes)
         column.warn(
             f"{' and '.join(codes)} cannot belong with the other numbers, and was read as a code "

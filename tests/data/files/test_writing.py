@@ -1,15 +1,17 @@
 import csv
+import zipfile
 
 import pandas as pd
+import pyarrow as pa
 import pytest
 
-from fairminmax.data.files.csv_output import write_csv
 from fairminmax.data.files.tables import read_table
+from fairminmax.data.files.writing import table_writer, write_table
 from fairminmax.errors import InputError
 
 
 def written(frame, path, **options):
-    write_csv(frame, path)
+    write_table(frame, path)
     with path.open(encoding="utf-8", newline="") as stream:
         return list(csv.reader(stream, **options))
 
@@ -40,23 +42,54 @@ def test_numbers_and_plain_text_are_untouched(tmp_path):
 def test_cells_written_back_read_as_before(tmp_path, name):
     (tmp_path / "in.csv").write_text("id;=sum;sign\n007;1.200,5;-ve\n008;?;+ve\n")
     table = read_table(tmp_path / "in.csv")
-    write_csv(table.cells, tmp_path / name)
+    write_table(table.cells, tmp_path / name)
     pd.testing.assert_frame_equal(read_table(tmp_path / name).frame, table.frame)
 
 
-def test_an_interrupted_write_leaves_the_old_file(tmp_path, monkeypatch):
-    def interrupted(self, path, **options):
-        path.write_text("half")
-        raise KeyboardInterrupt
+@pytest.mark.parametrize("name", ["out.csv", "out.parquet", "out.csv.zip"])
+def test_an_interrupted_write_leaves_the_old_file(tmp_path, name):
+    def interrupted():
+        with table_writer(tmp_path / name) as write:
+            write(pa.table({"a": [1]}))
+            raise KeyboardInterrupt
 
-    (tmp_path / "out.csv").write_text("old")
-    monkeypatch.setattr(pd.DataFrame, "to_csv", interrupted)
+    (tmp_path / name).write_text("old")
     with pytest.raises(KeyboardInterrupt):
-        write_csv(pd.DataFrame({"a": [1]}), tmp_path / "out.csv")
+        interrupted()
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("name", "reader"),
+    [
+        ("o.csv.bz2", pd.read_csv),
+        ("o.CSV.zip", pd.read_csv),
+        ("o.tsv.xz", pd.read_table),
+        ("o.jsonl.gz", lambda path: pd.read_json(path, lines=True)),
+        ("o.json", pd.read_json),
+        ("o.parquet", pd.read_parquet),
+        ("o.feather", pd.read_feather),
+    ],
+)
+def test_the_name_decides_the_format(tmp_path, name, reader):
+    frame = pd.DataFrame({"n": [1, 2, 3], "x": [0.5, None, 2.0], "t": ['a,"b"', "c\nd", "é\t"]})
+    with table_writer(tmp_path / name) as write:
+        write(pa.Table.from_pandas(frame[:1]))
+        write(pa.Table.from_pandas(frame[1:]))
+    pd.testing.assert_frame_equal(reader(tmp_path / name), frame)
+    if name.endswith("zip"):
+        with zipfile.ZipFile(tmp_path / name) as archive:
+            assert archive.namelist() == ["o.CSV"]
+
+
+@pytest.mark.parametrize("name", ["o.xlsx", "o.dta", "o.csv.zst", "o.csv.tar.gz", "o.parquet.gz"])
+def test_a_format_that_is_not_written_is_refused(tmp_path, name):
+    with pytest.raises(InputError, match="End its name in"):
+        write_table(pd.DataFrame({"a": [1]}), tmp_path / name)
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_place_that_cannot_be_written_is_named(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(InputError, match="cannot be written"):
-        write_csv(pd.DataFrame({"a": [1]}), tmp_path / "file" / "out.csv")
+        write_table(pd.DataFrame({"a": [1]}), tmp_path / "file" / "out.csv")
