@@ -11,6 +11,7 @@ from .optim import Simplex as Simplex
 from .optim import paper_block_size as paper_block_size
 from .reporting import Dashboard as Dashboard
 from .training import MinMaxClassifier as MinMaxClassifier
+from .training import fit_decision as fit_decision
 from .training import load_model as load_model
 from .training import save_model as save_model
 from .training import tradeoff_curve as tradeoff_curve

@@ -19,11 +19,12 @@ class Notes:
     """What the user should know of a fit. All is kept, and what may mislead is also a warning."""
 
     sentences: list[str] = field(default_factory=list)
+    quiet: bool = False
 
     def add(self, *sentences: str) -> None:
         self.sentences += sentences
 
     def warn(self, *sentences: str) -> None:
         self.add(*sentences)
-        for sentence in sentences:
+        for sentence in () if self.quiet else sentences:
             warn(sentence)

@@ -8,10 +8,8 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Ids = NDArray[np.int64]
+from fairminmax._support.arrays import Floats, Ids
 
 # A rejection rightly names a class that is not the positive one; a mix-up names another such class.
 OUTCOMES = HIT, MISS, FALSE_ALARM, REJECTION, MIX_UP = range(5)

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from fairminmax._support.arrays import Floats
-from fairminmax.decision.decision import Cells, CurvePoint, Decision, Rules
+from fairminmax.decision.decision import CurvePoint, Rules
 from fairminmax.decision.held_out import HeldOut
 from fairminmax.decision.objective import Objective
 
@@ -21,60 +21,7 @@ _SLACK = 0.01
 _SLACK_PER_ACCURACY = 0.1
 # At trade-off t, a point of the worst group is worth t / (1 - t) points overall. Below this one
 # it is sold too cheaply, so "auto" goes there only if the ordinary model itself is good enough.
-_LEAST_AUTO_TRADEOFF = 0.7
-# Limits on the probabilities that each round of Hedge reads.
-_MOST_PLAYED, _LEAST_PLAYED_ROWS = 200_000, 4000
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """All that a decision is made from. Every kind of model gives it.
-
-    Attributes:
-        held_out: The rows on which the decision is measured.
-        support: Those rows or others, if more should have a say in choosing it.
-        shares: P(stratum, class) among the rows that the probabilities were learned from.
-        cell_shares: K x strata x classes: the part of all rows that is in each group too.
-        trained: For a network that Hedge has trained already, the rules that it came with.
-    """
-
-    held_out: HeldOut
-    support: HeldOut | None
-    shares: Floats
-    cell_shares: Floats
-    seed: int
-    trained: Rules | None = None
-
-    def affordable(self, rows: HeldOut) -> HeldOut:
-        """Few enough of the rows for Hedge to read them in every round."""
-        most = _MOST_PLAYED // (self.shares.shape[1] + self.shares.size // 8)
-        return rows.thinned(max(most, _LEAST_PLAYED_ROWS), self.seed)
-
-
-def decide(evidence: Evidence, objective: Objective) -> Decision:
-    """The decision for `objective`. No other place builds one."""
-    measured = evidence.affordable(evidence.held_out)
-    support = measured if evidence.support is None else evidence.affordable(evidence.support)
-    tradeoff, checks = objective.tradeoff, []
-    if evidence.trained is None:
-        threshold = moved_threshold(support)
-        rules = play(support, evidence.shares, threshold, objective)
-    else:
-        threshold, rules = moved_threshold(measured), evidence.trained
-        # Validation rows are few, so a point has to hold on the training rows too.
-        checks = [curve_of(rules, support)]
-        if support is measured:  # With none held out, nothing speaks against the network's own.
-            tradeoff = float(rules.tradeoffs[-1])
-    curve = curve_of(rules, measured)
-    if tradeoff is None:
-        tradeoff = automatic_tradeoff(evidence.shares.shape[1], curve, *checks)
-
-    tradeoffs = np.union1d([point.tradeoff for point in curve], [tradeoff])
-    costs = [rules.at(t)[0] for t in tradeoffs]
-    plain = replace(measured, composition=None)
-    errors = plain.errors(np.stack([*costs, np.ones_like(costs[0]) * threshold]))[1]
-    cells = Cells(evidence.cell_shares, plain.effective_rows, tradeoffs, errors[:-1], errors[-1])
-    return Decision(rules, tradeoff, curve, threshold, cells)
+LEAST_AUTO_TRADEOFF = 0.7
 
 
 def hedge_step(log_weights: Floats, losses: Floats, step_size: float) -> Floats:
@@ -161,7 +108,7 @@ def curve_of(rules: Rules, held_out: HeldOut) -> tuple[CurvePoint, ...]:
 
 def automatic_tradeoff(n_classes: int, *curves: Sequence[CurvePoint]) -> float:
     """The most accurate point, by the first curve, whose worst group is near the best on all."""
-    allowed = np.array([not 0 < point.tradeoff < _LEAST_AUTO_TRADEOFF for point in curves[0]])
+    allowed = np.array([not 0 < point.tradeoff < LEAST_AUTO_TRADEOFF for point in curves[0]])
     # A model that is clearly worse than guessing helps nobody, whatever its worst group.
     allowed[1:] &= np.array([point.accuracy for point in curves[0][1:]]) > 0.9 / n_classes
     near_best = allowed.copy()

@@ -9,11 +9,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from fairminmax._support.arrays import Floats, Ids, thin
-from fairminmax.decision.decision import CurvePoint
+from fairminmax.decision.decision import CurvePoint, Rules
 from fairminmax.groups.counting import membership_matrix
 
 # A group's measured error is shrunk toward what the probabilities expect, as if by this many rows.
-_SHRINKAGE_ROWS = 50
+SHRINKAGE_ROWS = 50
+# Limits on the probabilities that each round of Hedge reads.
+_MOST_PLAYED, _LEAST_PLAYED_ROWS = 200_000, 4000
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class HeldOut:
         strata: Each row's stratum, or -1.
         group_ids: Each row's id among the groups that Hedge weighs, or its memberships.
         n_groups: K, the number of those groups.
+        plain_ids: Likewise among the user's own groups, which requirements compare.
+        subjects: Each row's subject, as a number.
         composition: K x strata x classes: the parts of each such group. Without it, measured errors
             are taken as they are.
     """
@@ -37,16 +41,24 @@ class HeldOut:
     strata: Ids
     group_ids: NDArray[Any]
     n_groups: int
+    plain_ids: NDArray[Any]
+    subjects: Ids
     composition: Floats | None = None
 
     def __getitem__(self, rows: Any) -> Self:
-        by_row = "joint", "class_ids", "weights", "strata", "group_ids"
+        by_row = "joint", "class_ids", "weights", "strata", "group_ids", "plain_ids", "subjects"
         return replace(self, **{name: getattr(self, name)[rows] for name in by_row})
 
     def thinned(self, most: int, seed: int) -> Self:
         """About `most` rows at most, reweighted so that every cell keeps its total weight."""
         rows, factors = thin((self.strata + 1) * self.joint.shape[2] + self.class_ids, most, seed)
         return replace(self[rows], weights=self.weights[rows] * factors)
+
+    def error_rates(self, answers: Ids) -> tuple[Floats, Floats]:
+        """Each group's rows, and the part of them that is wrong. Weights play no part."""
+        members = membership_matrix(self.group_ids, self.n_groups)
+        counts = np.diff(members.indptr).astype(np.float64)
+        return counts, members @ (answers != self.class_ids) / np.maximum(counts, 1)
 
     @cached_property
     def _by_class(self) -> Floats:
@@ -77,7 +89,7 @@ class HeldOut:
     @property
     def standard_error(self) -> float:
         """The most that the standard error of the smallest group's error rate can be."""
-        return float(0.5 / np.sqrt(self.effective_rows.min() + _SHRINKAGE_ROWS))
+        return float(0.5 / np.sqrt(self.effective_rows.min() + SHRINKAGE_ROWS))
 
     def errors(self, costs: Floats) -> tuple[Floats, Floats]:
         """For T x strata x classes costs, the T overall error rates and the T x K of the groups."""
@@ -92,19 +104,26 @@ class HeldOut:
             return overall, errors
         right = self._expected_means @ chosen.transpose(0, 2, 1).astype(np.float32)
         expected = 1 - np.tensordot(right, self.composition, ([1, 0], [1, 2]))
-        trust = self.effective_rows / (self.effective_rows + _SHRINKAGE_ROWS)
+        trust = self.effective_rows / (self.effective_rows + SHRINKAGE_ROWS)
         return overall, trust * errors + (1 - trust) * expected
 
     def cautious_errors(self, costs: Floats) -> tuple[Floats, Floats]:
         """Each group's error plus its standard error: a small group may be worse than it looks."""
         overall, errors = self.errors(costs)
-        variances = np.maximum(errors * (1 - errors), 0) / (self.effective_rows + _SHRINKAGE_ROWS)
+        variances = np.maximum(errors * (1 - errors), 0) / (self.effective_rows + SHRINKAGE_ROWS)
         return overall, errors + np.sqrt(variances)
 
     def losses(self, costs: Floats) -> tuple[Floats, Floats]:
         """Likewise the log losses."""
         scores = self._scores(costs) + np.float32(1e-15)
         return self._means(np.log(scores.sum(0).T / self._of_true_class(scores)))
+
+    def losses_of(self, chances: Floats) -> tuple[float, float]:
+        """The log loss of N x classes `chances`: overall, and in the worst group."""
+        losses = -np.log(chances[np.arange(len(chances)), self.class_ids] + 1e-15)
+        return float(np.average(losses, weights=self.weights)), float(
+            max(self._group_means @ losses)
+        )
 
     def point(self, tradeoff: float, costs: Floats) -> CurvePoint:
         (error, errors), (loss, losses) = self.errors(costs[None]), self.losses(costs[None])
@@ -123,3 +142,34 @@ class HeldOut:
     def _means(self, values: Any) -> tuple[Floats, Floats]:
         values = values.astype(np.float64)
         return self.weights @ values / self.weights.sum(), (self._group_means @ values).T
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that a decision is made from. Every kind of model gives it.
+
+    Attributes:
+        held_out: The rows on which the decision is measured.
+        support: Those rows or others, if more should have a say in choosing it.
+        shares: P(stratum, class) among the rows that the probabilities were learned from.
+        cell_shares: K x strata x classes: the part of all rows that is in each group too.
+        group_names: Those of the user's own groups; none if the user gave none.
+        least_rows: The held-out rows that a group's rate needs to count in a requirement.
+        trained: For a network that Hedge has trained already, the rules that it came with.
+        stratified: For a network, the held-out rows' probabilities with its groups inferred.
+    """
+
+    held_out: HeldOut
+    support: HeldOut | None
+    shares: Floats
+    cell_shares: Floats
+    seed: int
+    group_names: tuple[str, ...]
+    least_rows: int
+    trained: Rules | None = None
+    stratified: Floats | None = None
+
+    def affordable(self, rows: HeldOut) -> HeldOut:
+        """Few enough of the rows for Hedge to read them in every round."""
+        most = _MOST_PLAYED // (self.shares.shape[1] + self.shares.size // 8)
+        return rows.thinned(max(most, _LEAST_PLAYED_ROWS), self.seed)

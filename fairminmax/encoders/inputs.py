@@ -36,6 +36,18 @@ class EncodedRows:
     def __len__(self) -> int:
         return len(self.table)
 
+    def keys(self) -> NDArray[np.float64]:
+        """A number for each row, which only equal rows share."""
+        draw, keys = np.random.default_rng(0), np.zeros(len(self))
+        for block in self.table, self.dense, self.sparse:
+            factors = draw.normal(size=block.shape[1])
+            if sparse.issparse(block):
+                keys += block @ factors
+            else:  # Unlike a product of matrices, this rounds equal rows alike.
+                for column, factor in zip(block.T, factors, strict=True):
+                    keys += np.nan_to_num(column.astype(np.float64), nan=np.pi) * factor
+        return keys
+
     def __getitem__(self, rows: Any) -> "EncodedRows":
         table = self.table[rows]
         none = sparse.csr_array((len(table), 0))

@@ -17,14 +17,18 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from fairminmax._support.arguments import checked_tradeoff
 from fairminmax._support.format_versions import check_format_version
 from fairminmax._support.state import from_state, to_state
+from fairminmax._support.text import listed
 from fairminmax._support.warning import warn
 from fairminmax.decision.objective import Measure
 from fairminmax.encoders.encoder import Progress
 from fairminmax.errors import InputError
+from fairminmax.estimator import variants
 from fairminmax.estimator.fitted import FORMAT_VERSION, FittedModel
 from fairminmax.estimator.fitting import fit_model
-from fairminmax.estimator.options import Options
+from fairminmax.estimator.options import AIMS, Options
 from fairminmax.estimator.rows import Rows, checked_table
+from fairminmax.estimator.updates import Promise
+from fairminmax.estimator.updating import started, stream_notes, updated
 from fairminmax.groups.group_coder import MissingGroup
 from fairminmax.groups.label_coder import unlabelled
 from fairminmax.models import kind_of
@@ -32,6 +36,8 @@ from fairminmax.models import kind_of
 if TYPE_CHECKING:
     from torch import nn
     from torch.optim import Optimizer
+
+    from fairminmax.evaluation.group_results import GroupMetrics
 
 
 class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
@@ -87,6 +93,12 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         missing_group: Whether rows with no group value form a "group", or their group is
             "unknown". Such rows still teach the label.
         verbose: Whether to show progress. "auto" does for a large table or a backbone.
+        require: Bounds that the decision must meet on held-out rows, such as
+            `["selection_rate <= 0.1", "demographic_parity_ratio >= 0.8"]`.
+        costs: What mistakes cost, by (true class, answer), such as `{("yes", "no"): 5}`. Other
+            mistakes cost 1.
+        positive_label: The class that rates refer to. Of two classes, by default the second.
+        confidence: The chance, such as 0.95, with which `require` is to hold on the population.
 
     Attributes:
         classes_: The labels, in the order of `predict_proba`.
@@ -97,6 +109,10 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         group_keys_: For each of those names, the `key` that `group_metrics` gives the same group.
         small_groups_: The rows of each group that was too small for a weight of its own.
         column_notes_: For each column, its name, its kind and what was done with it.
+        requirements_: For each requirement, its held-out `value`, whether it is `met`, and its
+            `accuracy_price` and `worst_group_price`.
+        alerts_: What has fallen since `fit`, for which group and since which row.
+        n_unlabelled_: The rows that `partial_fit` has skipped for want of a label.
         notes_: Sentences on the guesses and fallbacks of the fit.
         schema_: How the ordinary columns are read; None if there are none.
         n_encoded_features_: How many features the columns became.
@@ -107,7 +123,7 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         held_out_rows_: The positions of the rows that the curve was measured on.
         held_out_probabilities_: Their `predict_proba`, from models that did not train on them.
         held_out_joint_probabilities_: Likewise their `predict_joint_proba`. `save_model` keeps
-            none of these three.
+            these three only with `keep_held_out`.
 
     Examples:
         >>> from fairminmax import load_dataset
@@ -122,6 +138,7 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
 
     __module__ = "fairminmax"  # Pickles name the class by it, wherever this file may move.
     __metadata_request__fit = {"sensitive_features": True}  # noqa: RUF012
+    __metadata_request__partial_fit = {"sensitive_features": True}  # noqa: RUF012
     __metadata_request__score = {"sensitive_features": False}  # noqa: RUF012
 
     def __init__(
@@ -157,6 +174,10 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         missing_group: MissingGroup = "group",
         verbose: bool | Literal["auto"] = "auto",
         group_separator: str | None = None,
+        require: Sequence[str] | str | None = None,
+        costs: Mapping[tuple[Any, Any], float] | None = None,
+        positive_label: Any = None,
+        confidence: float | None = None,
     ) -> None:
         self.model = model
         self.hidden_layer_sizes = hidden_layer_sizes
@@ -188,6 +209,10 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         self.missing_group = missing_group
         self.verbose = verbose
         self.group_separator = group_separator
+        self.require = require
+        self.costs = costs
+        self.positive_label = positive_label
+        self.confidence = confidence
 
     def fit(
         self,
@@ -214,7 +239,45 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         """
         options = Options.of(self.get_params(deep=False))
         rows = self._rows(X, y, sensitive_features, sample_weight, validation, subjects)
-        return self._use(fit_model(options, rows, progress))
+        return self._decided(fit_model(options, rows, progress))
+
+    def partial_fit(
+        self,
+        X: Any,
+        y: Any,
+        classes: Any = None,
+        *,
+        sensitive_features: Any = None,
+        sample_weight: Any = None,
+        answers: Any = None,
+    ) -> Self:
+        """Score later rows in their order, and learn from each. Unfitted, this is `fit`.
+
+        The model changes after every 100 labelled rows, however they are cut into calls. A batch
+        that is refused leaves it as it was.
+
+        Args:
+            X: N rows of features.
+            y: N labels. Rows with none are skipped, and counted in `n_unlabelled_`.
+            classes: All the labels, if the first call's `y` lacks some.
+            sensitive_features: As in `fit`. Rows of unknown group still teach the label.
+            sample_weight: N row weights.
+            answers: The N answers that were given at the time, for `stream_metrics_` and `alerts_`
+                to score in place of the model's present ones.
+        """
+        options = Options.of(self.get_params(deep=False))
+        if "_fitted" not in vars(self):
+            rows = self._rows(X, y, sensitive_features, sample_weight)
+            return self._decided(fit_model(options, rows, None, classes))
+        labels = self._fitted.coders.labels
+        if classes is not None and sorted(labels.transform(classes)) != [
+            *range(len(self.classes_))
+        ]:
+            raise InputError(f"classes must be those of the first call: {listed(labels.names)}.")
+        rows = self._rows(self._checked(X), y, sensitive_features, sample_weight, least_rows=0)
+        self._fitted = updated(self._fitted, rows, options.groups, answers)
+        self.__dict__.update(self._fitted.updated_attributes())
+        return self
 
     def predict(self, X: Any) -> NDArray[Any]:
         """The label with the largest `predict_proba` in each row of `X`."""
@@ -227,7 +290,9 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
 
     def predict_calibrated_proba(self, X: Any) -> NDArray[np.float64]:
         """N x C probabilities for `X` that follow the true base rates, for use as risks."""
-        return self.with_tradeoff(0).predict_proba(X)
+        check_is_fitted(self)
+        X, ordinary = self._checked(X), variants.plain_at(self._fitted, 0)
+        return np.concatenate([ordinary.probabilities(*part) for part in ordinary.joints(X)])
 
     def predict_joint_proba(self, X: Any) -> NDArray[np.float64]:
         """N x groups x C: the probability of each group and class for `X`, before the decision.
@@ -248,8 +313,8 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         if len({id(each._fitted.predictor.encoder.mean) for each in (self, *models)}) > 1:
             raise InputError("models must come from this model's with_tradeoff, or be this model.")
         parts = [
-            [model._fitted.decision.probabilities(joint) for model in models]
-            for _, joint in self._fitted.joints(X)
+            [model._fitted.probabilities(rows, joint) for model in models]
+            for rows, joint in self._fitted.joints(X)
         ]
         return [np.concatenate(of_model) for of_model in zip(*parts, strict=True)]
 
@@ -271,17 +336,40 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     def with_tradeoff(self, tradeoff: float) -> Self:
         """A fitted copy at another `tradeoff`, with no new training. 0 is the ordinary model."""
         check_is_fitted(self)
-        decision = self._fitted.decision.at(checked_tradeoff(tradeoff))
+        fitted = variants.at_tradeoff(self._fitted, checked_tradeoff(tradeoff))
         other: Self = copy(self).set_params(tradeoff=tradeoff)
-        return other._use(replace(self._fitted, decision=decision))
+        return other._decided(fitted)
+
+    def with_requirements(self, require: Sequence[str] | str | None) -> Self:
+        """A fitted copy that meets `require`, in place of its own, with no new training."""
+        check_is_fitted(self)
+        other: Self = copy(self).set_params(require=require)
+        aims = {name: getattr(other, name) for name in AIMS}
+        return other._decided(variants.with_aims(self._fitted, aims))
 
     def with_moved_threshold(self) -> Self:
         """A fitted copy that only moves the ordinary model's threshold, the same in all groups.
 
         It is the baseline that min-max has to beat. More than two classes get an offset each.
+        It keeps the costs, and of the requirements those that do not compare groups.
         """
         check_is_fitted(self)
-        return copy(self)._use(replace(self._fitted, decision=self._fitted.decision.moved()))
+        return copy(self)._use(variants.with_one_threshold(self._fitted))
+
+    @property
+    def stream_metrics_(self) -> "GroupMetrics | None":
+        """The rows since `fit`, each predicted before it was learned from; or None."""
+        check_is_fitted(self)
+        fitted = self._fitted
+        metrics = fitted.updates and fitted.updates.metrics(fitted.coders, fitted.decision)
+        return metrics and replace(metrics, warnings=(*metrics.warnings, *stream_notes(fitted)))
+
+    @property
+    def promises_(self) -> tuple[Promise, ...]:
+        """For each `group`, its held-out `accuracy` and the `smallest_fall` that alerts see."""
+        check_is_fitted(self)
+        updates = self._fitted.updates or started(self._fitted, self.by_label, self.min_group_size)
+        return updates.promises(self._fitted.coders)
 
     @cached_property
     def network_(self) -> "nn.Module":
@@ -314,6 +402,11 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         for sentence in () if self.schema_ is None else self.schema_.drift(X):
             warn(sentence)
         return X
+
+    def _decided(self, fitted: FittedModel) -> Self:
+        for sentence in fitted.decision.warnings:
+            warn(sentence)
+        return self._use(fitted)
 
     def _use(self, fitted: FittedModel) -> Self:
         self.__dict__ = self._unfitted_state() | fitted.attributes()

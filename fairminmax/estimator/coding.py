@@ -41,12 +41,11 @@ class Coders:
 
 
 def code_rows(
-    rows: Rows, options: GroupOptions, seed: int, notes: Notes
+    rows: Rows, labels: LabelCoder, options: GroupOptions, seed: int, notes: Notes
 ) -> tuple[TrainingSet, Coders]:
     """The rows that have a label and a weight, as ids."""
     if rows.sensitive is None and (options.cuts or options.overlap):
         raise InputError("cuts and overlap have no effect without sensitive_features.")
-    labels = LabelCoder.fit(rows.y)
     rows, positions = _usable(rows, labels.transform(rows.y), notes)
     column, least = rows.labels, options.min_group_size
     class_ids, everyone = labels.transform(column), np.arange(len(rows))
@@ -76,6 +75,9 @@ def code_rows(
         class_ids=class_ids,
         weights=rows.weights / rows.weights.mean(),
         groups=cells,
+        plain_ids=np.full(len(rows), -1) if no_groups else group_ids,
+        plain_names=() if no_groups else tuple(plain.names),
+        least_rows=least,
         strata=strata_of(group_ids, training, least),
         subjects=None if rows.subjects is None else _subject_ids(rows.subjects),
         training=training,

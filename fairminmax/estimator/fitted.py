@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from fairminmax._support.arrays import Floats, Ids
-from fairminmax.decision.decision import Decision
-from fairminmax.decision.game import Evidence
+from fairminmax.decision.decision import Decision, decided_probabilities
+from fairminmax.decision.held_out import Evidence
 from fairminmax.encoders.table.column_note import ColumnNote
 from fairminmax.estimator.coding import Coders
+from fairminmax.estimator.updates import Updates, correction_inputs
+from fairminmax.models.calibration import Stratifier
 from fairminmax.models.cross_fitting.fold_models import ModelRows
 from fairminmax.models.kind import Predictor, Training
 
@@ -48,40 +50,73 @@ class FittedModel:
     decision: Decision
     training: Training
     description: Description
+    stratifier: Stratifier | None = None
+    updates: Updates | None = None
     held_out_rows: Ids | None = None
     held_out_joint: Floats | None = None
     evidence: Evidence | None = None
 
     def joints(self, X: Any) -> Iterator[tuple[ModelRows, Floats]]:
         """A bounded number of rows at a time, with their P(stratum, class | x)."""
-        encoder, shape = self.predictor.encoder, self.decision.costs.shape
+        encoder, shape = self.predictor.encoder, self.decision.rules.costs.shape[1:]
         rows = ModelRows(encoder, encoder.read(X), X)
         size = max(_PROBABILITIES_AT_ONCE // (shape[0] * shape[1]), 1)
+        size = min(size, encoder.rows_at_once)
         if not len(rows):
             yield rows, np.zeros((0, *shape))
         for start in range(0, len(rows), size):
             some = rows[start : start + size] if len(rows) > size else rows
             yield some, self.predictor.joint(some)
 
+    def probabilities(self, rows: ModelRows, joint: Floats) -> Floats:
+        """N x classes, of which the largest is the answer."""
+        decided = self.as_decided(rows, joint)
+        if self.updates is None:
+            return decided_probabilities(decided, self.decision.gains)
+        return self.updates.stream.probabilities(decided, correction_inputs(rows, joint))
+
+    def as_decided(self, rows: ModelRows, joint: Floats) -> Floats:
+        """The probabilities that the decision's gains weigh."""
+        if self.stratifier and self.decision.gains.ndim == 3:
+            return self.stratifier.joint(rows, joint)
+        return joint
+
+    def updated_attributes(self) -> dict[str, Any]:
+        """The attributes that `partial_fit` changes."""
+        keys, weights = self.coders.cell_keys, self.decision.group_weights
+        if self.updates and self.updates.stream.hedge:
+            keys, weights = self.updates.cell_keys(self.coders), self.updates.stream.hedge.weights
+        return {
+            "group_weights_": dict(zip(keys, weights.tolist(), strict=True)),
+            "group_keys_": keys,
+            "alerts_": self.updates.alerts(self.coders) if self.updates else (),
+            "n_unlabelled_": self.updates.skipped if self.updates else 0,
+        }
+
+    def held_out_probabilities(self) -> Floats | None:
+        joint, gains = self.held_out_joint, self.decision.gains
+        if self.evidence and self.stratifier and gains.ndim == 3:
+            joint = self.evidence.stratified
+        return None if joint is None else decided_probabilities(joint, gains)
+
     def attributes(self) -> dict[str, Any]:
         """The estimator's fitted attributes."""
         decision, encoder, found = self.decision, self.predictor.encoder, self.description
-        joint, weights = self.held_out_joint, decision.group_weights.tolist()
         attributes = {
             "classes_": self.coders.labels.classes,
             "tradeoff_": decision.tradeoff,
             "held_out_curve_": decision.curve,
-            "group_weights_": dict(zip(self.coders.cell_keys, weights, strict=True)),
-            "group_keys_": self.coders.cell_keys,
+            **self.updated_attributes(),
             "small_groups_": self.coders.small_groups,
             "column_notes_": found.column_notes,
-            "notes_": found.notes,
+            "notes_": (*found.notes, *decision.notes, *decision.warnings),
+            "requirements_": decision.results,
             "schema_": encoder.table and encoder.table.schema,
             "n_encoded_features_": encoder.width,
             **{f"{name}_": value for name, value in vars(self.training).items()},
             "held_out_rows_": self.held_out_rows,
-            "held_out_joint_probabilities_": joint,
-            "held_out_probabilities_": None if joint is None else decision.probabilities(joint),
+            "held_out_joint_probabilities_": self.held_out_joint,
+            "held_out_probabilities_": self.held_out_probabilities(),
         }
         if found.n_columns is not None:
             attributes["n_features_in_"] = found.n_columns

@@ -3,17 +3,22 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
 from fairminmax._support.progress import progress_bars
+from fairminmax._support.text import listed
 from fairminmax._support.warning import Notes
-from fairminmax.decision.game import decide
+from fairminmax.decision.decide import decide
+from fairminmax.decision.objective import Objective
 from fairminmax.encoders.encoder import Progress
+from fairminmax.errors import InputError
 from fairminmax.estimator.coding import code_rows
 from fairminmax.estimator.fitted import Description, FittedModel
 from fairminmax.estimator.options import Options
 from fairminmax.estimator.rows import Rows
+from fairminmax.groups.label_coder import LabelCoder
 from fairminmax.models.encoding import ColumnOptions, column_notes
 from fairminmax.models.kind import Task
 
@@ -21,16 +26,19 @@ from fairminmax.models.kind import Task
 _LONG_FIT = 20_000_000
 
 
-def fit_model(options: Options, rows: Rows, progress: Progress | None) -> FittedModel:
-    notes = Notes()
-    data, coders = code_rows(rows, options.groups, options.seed(), notes)
+def fit_model(
+    options: Options, rows: Rows, progress: Progress | None, classes: Any = None
+) -> FittedModel:
+    notes, labels = Notes(), _classes(rows, classes)
+    objective = Objective.of(labels, **options.aims)
+    data, coders = code_rows(rows, labels, options.groups, options.seed(), notes)
     columns = replace(options.columns, missing=rows.missing_in_features(options.columns.missing))
     verbose = _is_long(columns, data.X.size) if options.verbose == "auto" else options.verbose
     with _shown(progress, verbose) as progress:
-        task = Task(data, columns, options.training, options.objective, progress, notes)
+        task = Task(data, columns, options.training, objective, progress, notes)
         trained = (options.fine_tuned or options.kind).fit(task)
         progress("Decision", 0.0)
-        decision = decide(trained.evidence, options.objective)
+        decision = decide(trained.evidence, objective)
         progress("Decision", 1.0)
     if options.training.certify and trained.training.certificate is None:
         from fairminmax.models.network.rows import TOO_LARGE
@@ -48,10 +56,25 @@ def fit_model(options: Options, rows: Rows, progress: Progress | None) -> Fitted
         decision,
         trained.training,
         description,
+        trained.stratifier,
+        None,
         data.positions[trained.held_out_rows],
         trained.evidence.held_out.joint,
         trained.evidence,
     )
+
+
+def _classes(rows: Rows, classes: Any) -> LabelCoder:
+    """The classes of the rows, and any more that the user has announced."""
+    labels = LabelCoder.fit(rows.y)
+    if classes is None:
+        return labels
+    announced = replace(LabelCoder.fit(classes), name=labels.name)
+    if (announced.transform(labels.classes) < 0).any():
+        raise InputError(
+            f"y has labels that are not among classes. List all of {listed(labels.names)}."
+        )
+    return announced
 
 
 def _is_long(columns: ColumnOptions, n_values: int) -> bool:

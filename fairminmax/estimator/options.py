@@ -9,13 +9,17 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from fairminmax._support.arguments import checked_number, checked_tradeoff, one_of, whole_number
-from fairminmax.decision.objective import Measure, Objective
+from fairminmax.decision.objective import Measure
+from fairminmax.decision.requirement import parse_requirements
 from fairminmax.errors import InputError
 from fairminmax.groups.group_coder import GroupCoder, MissingGroup
 from fairminmax.models import kind_of
 from fairminmax.models.encoding import ColumnOptions
 from fairminmax.models.fine_tuned import FineTuned
 from fairminmax.models.kind import ModelKind, TrainingOptions
+
+# The arguments of `Objective.of`, which needs the classes first.
+AIMS = "tradeoff", "signal", "require", "costs", "positive_label", "confidence"
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Options:
     groups: GroupOptions
     columns: ColumnOptions
     training: TrainingOptions
-    objective: Objective
+    aims: dict[str, Any]
     random_state: Any
     verbose: Any
 
@@ -56,14 +60,13 @@ class Options:
         def part(kind: Any) -> Any:
             return kind(**{field.name: parameters[field.name] for field in fields(kind)})
 
-        tradeoff = None if given.tradeoff == "auto" else float(given.tradeoff)
         return cls(
             kind,
             FineTuned(kind, given.checkpoint_dir) if given.fine_tune else None,
             part(GroupOptions),
             part(ColumnOptions),
             part(TrainingOptions),
-            Objective(tradeoff, given.signal),
+            {name: parameters[name] for name in AIMS},
             given.random_state,
             given.verbose,
         )
@@ -75,6 +78,7 @@ class Options:
 
 def _check(options: SimpleNamespace, kind: ModelKind) -> None:
     kind.check()
+    parse_requirements(options.require)
     one_of("signal", options.signal, get_args(Measure))
     one_of("encoding", options.encoding, ("auto", "piecewise", "standard"))
     for name in ("by_label", "overlap", "certify", "ngrams", "fine_tune"):

@@ -25,7 +25,11 @@ DESCRIPTION, TENSORS = MODEL_FILES = "model.json", "model.safetensors"
 
 
 def save_model(
-    estimator: MinMaxClassifier, folder: str | os.PathLike[str], *, overwrite: bool = False
+    estimator: MinMaxClassifier,
+    folder: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    keep_held_out: bool = False,
 ) -> None:
     """Write `model.json` and `model.safetensors` into `folder`, both or neither.
 
@@ -36,6 +40,8 @@ def save_model(
         estimator: A fitted `MinMaxClassifier`.
         folder: Where to write. It is made if need be.
         overwrite: Whether to replace a model that is already there.
+        keep_held_out: Store each held-out row's probabilities, label and group too, which
+            `with_requirements` needs. They are people's records.
 
     Examples:
         >>> import tempfile
@@ -53,7 +59,8 @@ def save_model(
     if isinstance(estimator.random_state, np.random.RandomState):
         options["random_state"] = None
     fitted = estimator._fitted
-    fitted = replace(fitted, held_out_rows=None, held_out_joint=None, evidence=None)
+    if not keep_held_out:
+        fitted = replace(fitted, held_out_rows=None, held_out_joint=None, evidence=None)
     fitted = replace(fitted, predictor=fitted.predictor.portable())
     arrays: dict[str, Any] = {}
     described = to_json({"options": options, "model": to_state(fitted)}, arrays)

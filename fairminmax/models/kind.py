@@ -9,12 +9,13 @@ from typing import Any, ClassVar, Self
 
 from fairminmax._support.arrays import Floats, Ids
 from fairminmax._support.warning import Notes
-from fairminmax.decision.game import Evidence
+from fairminmax.decision.held_out import Evidence
 from fairminmax.decision.objective import Objective
 from fairminmax.encoders.encoder import Encoder, Progress
 from fairminmax.encoders.inputs import InputEncoder
 from fairminmax.errors import InputError
 from fairminmax.evaluation.solver.logistic_problem import Certificate
+from fairminmax.models.calibration import Stratifier
 from fairminmax.models.cross_fitting.fold_models import ModelRows
 from fairminmax.models.encoding import ColumnOptions, encode, fit_readers
 from fairminmax.models.training_set import TrainingSet
@@ -92,6 +93,7 @@ class Trained:
     training: Training
     evidence: Evidence
     held_out_rows: Ids
+    stratifier: Stratifier | None = None
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,13 @@ import numpy as np
 
 from fairminmax._support.arrays import Floats, Ids, thin
 from fairminmax.decision.decision import Rules
-from fairminmax.decision.game import Evidence
 from fairminmax.decision.held_out import HeldOut
 from fairminmax.encoders.encoder import Encoder
 from fairminmax.encoders.inputs import InputEncoder
 from fairminmax.errors import InputError
 from fairminmax.groups.raw_columns import as_array
+from fairminmax.models.calibration import Calibration, Stratifier
+from fairminmax.models.cross_fitting.fitting import CrossFitting
 from fairminmax.models.cross_fitting.fold_models import ModelRows
 from fairminmax.models.cross_fitting.linear import affordable, fit_best_encoding
 from fairminmax.models.cross_fitting.logits import fit_intercepts, to_logits, to_probabilities
@@ -133,16 +134,22 @@ class Mlp(ModelKind):
 
         parts = [part for part in (data.validation, data.training) if data.groups.known[part].any()]
         shown = parts[0][thin(data.cells[parts[0]], 2**24 // data.n_classes, 0)[0]]
-        shares, cell_shares = data.shares(np.flatnonzero(data.groups.known))
-        evidence = Evidence(
-            data.held_out(shown, predictor.joint(rows[shown])),
-            _measured(data, predictor, rows, parts[1]) if len(parts) > 1 else None,
-            shares.sum(0, keepdims=True),
-            cell_shares.sum(1, keepdims=True),
-            data.seed,
-            _rules(data, predictor, rows, tradeoff, training),
+        joint = predictor.joint(rows[shown])
+        fitting = CrossFitting.of(data, [encoder], rows, None, task.progress)
+        stratifier = Stratifier(fitting.group_models, _calibration(data, shown, joint))
+        evidence = data.evidence(shown, joint)
+        evidence = replace(
+            evidence,
+            held_out=replace(evidence.held_out, composition=None),
+            support=_measured(data, predictor, rows, parts[1]) if len(parts) > 1 else None,
+            shares=evidence.shares.sum(0, keepdims=True),
+            cell_shares=evidence.cell_shares.sum(1, keepdims=True),
+            trained=_rules(data, predictor, rows, tradeoff, training),
+            stratified=stratifier.joint(rows[shown], joint, fitting.folds[shown]).astype(
+                np.float32
+            ),
         )
-        return Trained(predictor, training, evidence, shown)
+        return Trained(predictor, training, evidence, shown, stratifier)
 
     def predictor(self, encoder: InputEncoder, network: Any) -> Predictor:
         from fairminmax.models.network.modules import weights_of
@@ -232,6 +239,14 @@ def _measured(data: TrainingSet, predictor: Predictor, rows: ModelRows, part: Id
     places, factors = thin(data.cells[part], _MOST_ROWS, data.seed)
     held_out = data.held_out(part[places], predictor.joint(rows[part[places]]))
     return replace(held_out, weights=held_out.weights * factors)
+
+
+def _calibration(data: TrainingSet, rows: Ids, joint: Floats) -> Calibration:
+    known = data.groups.known[rows]
+    target = replace(data, training=rows[known]).folded()
+    return Calibration.fit(
+        to_logits(joint[known, 0]), target, data.strata[target.rows], data.n_strata
+    )
 
 
 def _rules(

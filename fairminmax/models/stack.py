@@ -8,8 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from fairminmax._support.arrays import Floats, Ids, thin
-from fairminmax.decision.game import Evidence
-from fairminmax.decision.held_out import HeldOut
+from fairminmax.decision.held_out import Evidence
 from fairminmax.encoders.encoder import Encoder
 from fairminmax.models.cross_fitting.fitting import CrossFitting
 from fairminmax.models.cross_fitting.fold_models import (
@@ -21,12 +20,14 @@ from fairminmax.models.cross_fitting.fold_models import (
 from fairminmax.models.cross_fitting.folds import NEW
 from fairminmax.models.head import Head, fit_head
 from fairminmax.models.kind import ModelKind, Predictor, Task, Trained
-from fairminmax.models.training_set import TrainingSet, composition_of
+from fairminmax.models.training_set import TrainingSet
 
 # A limit on the probabilities that are kept for held-out rows.
 _MOST_KEPT = 2**24
 # Beside validation rows, the training rows of a cell count as this many at most.
 _TRAINING_SAY = 100
+# Among this many equal rows, a row's own label has next to no say in its prediction.
+_LEAST_TIED_ROWS = 25
 
 
 @dataclass(frozen=True)
@@ -66,14 +67,11 @@ class Stack(ModelKind):
         return fitting.built_in_families()
 
     def fit_on(self, task: Task, readers: Sequence[Encoder]) -> Trained:
-        data, target = task.data, task.data.folded()
-        encoders, rows = self.encode(task, readers)
-        folds = np.full(len(rows), NEW)
-        folds[target.rows] = target.folds
-        ridge = task.training.ridge
-        fitting = CrossFitting(
-            encoders, rows, target, data.strata, folds, ridge, data.seed, task.progress
+        data = task.data
+        fitting = CrossFitting.of(
+            data, *self.encode(task, readers), task.training.ridge, task.progress
         )
+        target, folds = fitting.label, fitting.folds
         label_models, group_models = self.label_models(fitting, task), fitting.group_models
 
         unseen = target.rows[target.held_out]
@@ -96,11 +94,17 @@ class Stack(ModelKind):
         places = used.searchsorted(head_rows)
         head, training = fit_head(task, head_rows, logits[places], of_groups[places])
 
+        predictor = StackedPredictor(fitting.rows.encoder, label_models, group_models, head)
+
         def joint_of(some: Ids) -> Floats:
             places = used.searchsorted(some)
-            return head.joint(logits[places], of_groups[places])
+            joint = head.joint(logits[places], of_groups[places])
+            # The folds would part equal rows, which no decision can do with new ones.
+            tied, examples, kinds = _large_ties(fitting.rows[some])
+            if len(tied) and not self.reads_raw:
+                joint[tied] = predictor.joint(fitting.rows[some[examples]])[kinds]
+            return joint
 
-        predictor = StackedPredictor(fitting.rows.encoder, label_models, group_models, head)
         return Trained(
             predictor, training, _evidence(data, head_rows, deciding, joint_of), deciding
         )
@@ -109,20 +113,24 @@ class Stack(ModelKind):
 def _evidence(
     data: TrainingSet, head_rows: Ids, deciding: Ids, joint_of: Callable[[Ids], Floats]
 ) -> Evidence:
-    known = np.flatnonzero(data.groups.known)
-
-    def held_out(data: TrainingSet, rows: Ids) -> HeldOut:
-        composition = composition_of(data.shares(known)[1])
-        return replace(data.held_out(rows, joint_of(rows)), composition=composition)
-
     support = None
     if len(data.validation) and len(others := np.setdiff1d(head_rows, data.validation)):
         # A group may have few validation rows, so its out-of-fold training rows have a say too.
         weights, cells = data.weights.copy(), data.cells[others]
         weights[others] *= np.minimum(_TRAINING_SAY / np.bincount(cells)[cells], 1)
-        support = held_out(replace(data, weights=weights), np.union1d(deciding, others))
-    shares, cell_shares = data.shares(head_rows)[0], data.shares(known)[1]
-    return Evidence(held_out(data, deciding), support, shares, cell_shares, data.seed)
+        both = np.union1d(deciding, others)
+        support = replace(data, weights=weights).evidence(both, joint_of(both)).held_out
+    evidence = data.evidence(deciding, joint_of(deciding))
+    return replace(evidence, support=support, shares=data.shares(head_rows)[0])
+
+
+def _large_ties(rows: ModelRows) -> tuple[Ids, Ids, Ids]:
+    """The rows whose features many others share, one example of each kind, and each one's kind."""
+    keys = rows.encoded.keys()
+    _, first, kinds, sizes = np.unique(keys, True, True, True)
+    large = (sizes >= max(_LEAST_TIED_ROWS, len(keys) // 500)) & bool(rows.encoder.width)
+    tied = np.flatnonzero(large[kinds])
+    return tied, first[large], (np.cumsum(large) - 1)[kinds[tied]]
 
 
 def _of_known_group(data: TrainingSet, *candidates: Ids) -> Ids:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fairminmax._support.arrays import Floats, Ids
 from fairminmax.data.splits import stratified_folds, stratified_split
-from fairminmax.decision.held_out import HeldOut
+from fairminmax.decision.held_out import Evidence, HeldOut
 from fairminmax.groups.counting import membership_matrix
 from fairminmax.groups.label_coder import LabelCoder
 from fairminmax.groups.weighted_groups import WeightedGroups
@@ -29,6 +29,9 @@ class TrainingSet:
     Attributes:
         X: The rows that have a label and a weight.
         positions: Where each of them lay in the X that `fit` was given.
+        plain_ids: Each row's id among the user's own groups, or its memberships.
+        plain_names: The names of those groups; none if the user gave none.
+        least_rows: The rows that a group needs in order to count.
         strata: Each row's group as the models learn to tell them, or -1 if it is unknown.
         subjects: For each row, an id that keeps rows together in every split; or None.
         training: The rows that models are trained on.
@@ -41,6 +44,9 @@ class TrainingSet:
     class_ids: Ids
     weights: Floats
     groups: WeightedGroups
+    plain_ids: NDArray[Any]
+    plain_names: tuple[str, ...]
+    least_rows: int
     strata: Ids
     subjects: NDArray[Any] | None
     training: Ids
@@ -94,10 +100,23 @@ class TrainingSet:
 
     def held_out(self, rows: Ids, joint: Floats) -> HeldOut:
         """These rows, with their P(stratum, class | x)."""
-        by_row: Any = self.class_ids, self.weights, self.strata, self.groups.group_ids
-        class_ids, weights, strata, group_ids = (column[rows] for column in by_row)
         return HeldOut(
-            joint.astype(np.float32), class_ids, weights, strata, group_ids, len(self.groups.keys)
+            joint.astype(np.float32),
+            self.class_ids[rows],
+            self.weights[rows],
+            self.strata[rows],
+            self.groups.group_ids[rows],
+            len(self.groups.keys),
+            self.plain_ids[rows],
+            rows if self.subjects is None else self.subjects[rows],
+        )
+
+    def evidence(self, rows: Ids, joint: Floats) -> Evidence:
+        """What these held-out rows say, with their P(stratum, class | x)."""
+        shares, cell_shares = self.shares(np.flatnonzero(self.groups.known))
+        held_out = replace(self.held_out(rows, joint), composition=composition_of(cell_shares))
+        return Evidence(
+            held_out, None, shares, cell_shares, self.seed, self.plain_names, self.least_rows
         )
 
     def shares(self, rows: Ids) -> tuple[Floats, Floats]:

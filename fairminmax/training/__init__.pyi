@@ -1,3 +1,5 @@
+from .decision_layer import DecisionLayer as DecisionLayer
+from .decision_layer import fit_decision as fit_decision
 from .history import History as History
 from .images.image_run import train_image_classifier as train_image_classifier
 from .images.image_training import ImageSettings as ImageSettings

@@ -5,9 +5,10 @@ import pytest
 from scipy.special import softmax
 from scipy.stats import norm
 
-from fairminmax.decision.decision import CurvePoint
-from fairminmax.decision.game import Evidence, automatic_tradeoff, decide, hedge_step
-from fairminmax.decision.held_out import HeldOut
+from fairminmax.decision.decide import decide
+from fairminmax.decision.decision import CurvePoint, decided_probabilities
+from fairminmax.decision.game import automatic_tradeoff, hedge_step
+from fairminmax.decision.held_out import Evidence, HeldOut
 from fairminmax.decision.objective import Objective
 from fairminmax.optim.hedge import Hedge
 
@@ -20,9 +21,21 @@ def test_hedge_finds_the_min_max_threshold_of_the_harder_group():
     joint = shares * norm.pdf(x[:, None, None] - means) * np.eye(2)[cell // 2, :, None]
     joint /= joint.sum((1, 2), keepdims=True)
     composition = np.eye(4).reshape(4, 2, 2)
-    held_out = HeldOut(joint, cell % 2, np.ones(20_000), cell // 2, cell, 4, composition)
-    decision = decide(Evidence(held_out, None, shares, composition * shares, 0), Objective())
-    ordinary, blend, pure = (held_out.point(t, decision.at(t).costs) for t in (0, 0.7, 1))
+    held_out = HeldOut(
+        joint,
+        cell % 2,
+        np.ones(20_000),
+        cell // 2,
+        cell,
+        4,
+        cell // 2,
+        np.arange(20_000),
+        composition,
+    )
+    decision = decide(
+        Evidence(held_out, None, shares, composition * shares, 0, ("a", "b"), 20), Objective()
+    )
+    ordinary, blend, pure = (held_out.point(t, decision.at(t).gains) for t in (0, 0.7, 1))
     # The harder group is served best by a threshold midway between its means.
     assert pure.worst_group_accuracy == pytest.approx(norm.cdf(0.75), abs=0.015)
     assert blend.worst_group_accuracy == pytest.approx(norm.cdf(0.75), abs=0.015)
@@ -30,9 +43,9 @@ def test_hedge_finds_the_min_max_threshold_of_the_harder_group():
     assert ordinary.worst_group_accuracy < 0.45
     assert decision.at(1).group_weights[2:].sum() > 0.95
     assert decision.cells.counts == pytest.approx(np.bincount(cell))
-    wrong = decision.at(1).probabilities(joint).argmax(1) != cell % 2
+    wrong = decided_probabilities(joint, decision.at(1).gains).argmax(1) != cell % 2
     by_cell = np.bincount(cell, wrong) / np.bincount(cell)
-    assert decision.cells.errors_at(1) == pytest.approx(by_cell, abs=1e-3)
+    assert decision.at(1).errors == pytest.approx(by_cell, abs=1e-3)
 
 
 def test_the_decisions_hedge_step_is_the_optimizers():

@@ -112,8 +112,8 @@ def edited(**changes):
         ("model.json", Path.unlink, "Cannot read"),
         ("model.json", lambda path: path.write_text("{"), "damaged"),
         ("model.json", lambda path: path.write_text("[]"), "damaged"),
-        ("model.json", edited(labels={}), "lacks 'classes'"),
-        ("model.json", edited(format_version=3), "Upgrade"),
+        ("model.json", edited(labels={}), "lacks 'name'"),
+        ("model.json", edited(format_version=4), "Upgrade"),
         ("model.safetensors", lambda path: path.write_bytes(b"other"), "not the file"),
     ],
 )

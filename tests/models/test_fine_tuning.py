@@ -75,7 +75,9 @@ def test_two_processes_give_what_one_gives(backbone, tmp_path):
     assert same(first, second)
     alone = tune(backbone, base=sgd).tuned_weights
     start = TextEncoder("review", backbone).fit(X).new_backbone().state_dict()
-    moved, apart = (sum((w[name] - alone[name]).norm() for name in alone) for w in (start, first))
+    moved, apart = (
+        sum(np.linalg.norm(np.asarray(w[n]) - alone[n]) for n in alone) for w in (start, first)
+    )
     assert apart < 0.01 * moved
     assert len(list((tmp_path / "logs").glob("events.*"))) == 1  # Only one process writes.
 

@@ -15,7 +15,7 @@ from fairminmax.models.cross_fitting.fold_models import (
     ModelRows,
     out_of_fold,
 )
-from fairminmax.models.cross_fitting.folds import FoldedTarget
+from fairminmax.models.cross_fitting.folds import NEW, FoldedTarget
 from fairminmax.models.cross_fitting.linear import (
     LinearModels,
     NgramModels,
@@ -31,6 +31,7 @@ from fairminmax.models.cross_fitting.logits import (
     to_logits,
 )
 from fairminmax.models.cross_fitting.trees import TreeModels, fit_fold, suits_trees
+from fairminmax.models.training_set import TrainingSet
 
 # The group's probabilities matter less than the label's, and get this part of the work.
 _GROUP_EFFORT = 0.3
@@ -58,6 +59,19 @@ class CrossFitting:
     ridge: float | None
     seed: int
     progress: Progress
+
+    @classmethod
+    def of(
+        cls,
+        data: TrainingSet,
+        encoders: Sequence[InputEncoder],
+        rows: ModelRows,
+        ridge: float | None,
+        progress: Progress,
+    ) -> "CrossFitting":
+        target, folds = data.folded(), np.full(len(rows), NEW)
+        folds[target.rows] = target.folds
+        return cls(encoders, rows, target, data.strata, folds, ridge, data.seed, progress)
 
     def built_in_families(self) -> list[FoldModels]:
         """The linear model, the trees and the n-gram model of the label, where each is of use."""

@@ -1,0 +1,23 @@
+"""A stream as it happens: predict a batch, wait for its labels, then learn."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def replay(
+    predict: Callable[[slice], Any],
+    learn: Callable[[slice], Any],
+    n_rows: int,
+    batch: int = 100,
+    delay: int = 0,
+) -> NDArray[Any]:
+    """The answer for each row. A batch's labels arrive once `delay` further rows were answered."""
+    answers = []
+    for start in range(0, n_rows, batch):
+        answers.append(predict(slice(start, start + batch)))
+        if start >= delay:
+            learn(slice(start - delay, start - delay + batch))
+    return np.concatenate(answers)

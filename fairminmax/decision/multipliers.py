@@ -1,0 +1,223 @@
+"""The game with requirements in it. Each inequality is one more player, with a multiplier.
+
+Every figure is linear in the counts of outcomes, or a ratio of two such. The best response to all
+the multipliers together is therefore a table of gains for each stratum, class and answer, as in
+Xian and Zhao's LinearPost and Cotter et al.'s TFCO. A multiplier rises with its violation on the
+held-out rows. The probabilities tell how fast each violation will fall, which gives Newton's step.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.optimize import nnls
+
+from fairminmax._support.arrays import Floats, Ids
+from fairminmax.decision.figures import ACCURACY, OUTCOMES
+from fairminmax.decision.held_out import SHRINKAGE_ROWS
+from fairminmax.decision.ledger import Ledger
+from fairminmax.decision.requirement import ROUNDING, Requirement
+
+ROUNDS = 30
+# After these rounds, a bound that is still broken is tightened, so that play ends on its safe side.
+_FREE_ROUNDS = 10
+_CURVATURE_ROWS, _MOST_PLAYERS = 2000, 60
+# Even for the worst group alone, the mean cost settles what that group leaves open.
+_LEAST_COST_WEIGHT = 0.01
+
+
+@dataclass(frozen=True)
+class Solution:
+    """One deterministic rule, and how it does on the held-out rows.
+
+    Attributes:
+        excess: By how much it breaks the requirement that it breaks most; 0 if it meets all.
+        value: The objective that is minimised.
+    """
+
+    gains: Floats
+    cell_weights: Floats
+    excess: float
+    value: float
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return self.excess, self.value
+
+
+@dataclass(frozen=True)
+class _Players:
+    """J inequalities: rows[j] . counts[sets[j]] + free[j] . z <= 0, for some free numbers z.
+
+    The first z is the worst cell's error, and the first K players are the cells. Each further z is
+    the lowest or highest of the rates that a gap compares.
+    """
+
+    sets: Ids
+    rows: Floats
+    free: Floats
+    blocks: Ids
+
+
+def solve(
+    ledger: Ledger, requirements: Sequence[Requirement], tradeoff: float, rounds: int = ROUNDS
+) -> Solution:
+    """The best rule that was found to meet `requirements`; if none does, the nearest."""
+    game = _Game(ledger, requirements, tradeoff)
+    tried = game.play(rounds)
+    best = min(tried, key=lambda each: each.rank)
+    if best.excess and rounds == ROUNDS:  # A rule at the edge of what can be had takes longer.
+        tried += game.play(2 * ROUNDS)
+        best = min(tried, key=lambda each: each.rank)
+    is_budget = requirements and all(each.figure.over == "overall" for each in requirements)
+    if ledger.positive is not None and (is_budget or best.excess):
+        starts = [best, tried[0], *tried[4::12]] if best.excess else [best]
+        best = min([best, *map(game.best_threshold, starts)], key=lambda each: each.rank)
+    return best
+
+
+class _Game:
+    def __init__(
+        self, ledger: Ledger, requirements: Sequence[Requirement], tradeoff: float
+    ) -> None:
+        self.ledger, self.requirements, self.tradeoff = ledger, requirements, tradeoff
+        self.cost_weight = max(1 - tradeoff, _LEAST_COST_WEIGHT)
+        self.cells = ledger.sets.places("cells")
+        self.sample = ledger.rows.thinned(_CURVATURE_ROWS, 0)
+        self.margins = np.zeros(len(requirements))
+        self.round = 0
+        players = self._players()
+        self.multipliers = np.zeros(len(players.sets))
+        shares = ledger.totals[self.cells].sum(1) > 0
+        self.multipliers[: len(self.cells)] = tradeoff * shares / shares.sum()
+
+    def play(self, rounds: int) -> list[Solution]:
+        ledger, tried, n_cells = self.ledger, [], len(self.cells)
+        for _ in range(rounds):
+            players = self._players()
+            gains = self._best_response(players)
+            answers = ledger.scores(gains).argmax(1)
+            counts = ledger.counts(answers)
+            violations = (players.rows * counts[players.sets]).sum(1)
+            if self.tradeoff:  # A small cell may be worse than it looks.
+                errors = ledger.cell_errors(answers, counts)
+                variances = np.abs(errors * (1 - errors)) / (ledger.cell_rows + SHRINKAGE_ROWS)
+                violations[:n_cells] = errors + np.sqrt(variances)
+            excesses = self._excesses(counts)
+            worst = violations[:n_cells].max()
+            value = self.cost_weight * ledger.mean_cost(answers) + self.tradeoff * worst
+            weights = self.multipliers[:n_cells] + 1e-12
+            tried.append(Solution(gains, weights / weights.sum(), excesses.max(initial=0), value))
+            if not self.tradeoff and not self.round and not tried[0].excess:
+                break  # The cheapest rule of all meets the requirements.
+            self.round += 1
+            if self.round > _FREE_ROUNDS:
+                self.margins = np.where(excesses, self.margins + excesses / 2, self.margins * 0.8)
+            step = 0.8 if self.round <= _FREE_ROUNDS else 0.4
+            self._newton_step(players, gains, step * violations)
+        return tried
+
+    def best_threshold(self, start: Solution) -> Solution:
+        """`start`, with the offset to the positive class that ranks best."""
+        ledger = self.ledger
+        scores = ledger.scores(start.gains)
+        offsets, counts, costs = ledger.along_thresholds(scores)
+        excess = self._excesses(counts).max(0)
+        errors = 1 - ACCURACY.of(counts[:, self.cells])
+        values = self.cost_weight * costs + self.tradeoff * np.nanmax(errors, 1)
+        # Of the offsets that meet the requirements, the one nearest to the game's own aim.
+        best = np.lexsort((values, excess))[0]
+        gains = start.gains.copy()
+        gains[..., ledger.positive] += offsets[best]
+        gains -= gains.min(2, keepdims=True)
+        excess = self._excesses(ledger.counts(ledger.scores(gains).argmax(1))).max()
+        here = np.abs(offsets).argmin()
+        value = start.value + values[best] - values[here]
+        return replace(start, gains=gains, excess=float(excess), value=float(value))
+
+    def _excesses(self, counts: Floats) -> Floats:
+        """By how much each requirement is broken. A figure that is undefined breaks it by 1."""
+        sets = self.ledger.sets
+        excesses = [
+            each.sign * (sets.value(each, counts) - each.bound) for each in self.requirements
+        ]
+        found = np.nan_to_num(np.array(excesses), nan=1)
+        return np.where(found > ROUNDING, found, 0)
+
+    def _players(self) -> _Players:
+        ledger, one_hot = self.ledger, np.eye(len(OUTCOMES))
+        wrong = 1 - one_hot[list(ACCURACY.event)].sum(0)
+        # Each block is its sets, its rate, a row over the outcomes, a free number and its factor.
+        blocks, n_free = [(self.cells, ACCURACY, wrong, 0, -1.0)], 1
+        for requirement, margin in zip(self.requirements, self.margins, strict=True):
+            figure = requirement.figure
+            bound = np.clip(requirement.bound - requirement.sign * margin, 0, 1)
+            for rate in figure.rates:
+                sets = ledger.sets.counted(figure.over, rate)
+                event, among = (one_hot[list(part)].sum(0) for part in rate)
+                if figure.summary == "least":
+                    blocks.append((sets, rate, requirement.sign * (event - bound * among), 0, 0.0))
+                elif len(sets) > 1:
+                    is_gap = figure.summary == "difference"
+                    blocks.append((sets, rate, event - is_gap * bound * among, n_free, -1.0))
+                    blocks.append((sets, rate, -event, n_free, 1.0 if is_gap else bound))
+                    n_free += 1
+        rows = [row / ledger.denominators(rate)[sets, None] for sets, rate, row, _, _ in blocks]
+        sizes = [len(block[0]) for block in blocks]
+        free = np.array([factor * np.eye(n_free)[place] for *_, place, factor in blocks])
+        return _Players(
+            np.concatenate([block[0] for block in blocks]),
+            np.concatenate(rows),
+            free.repeat(sizes, 0),
+            np.arange(len(blocks)).repeat(sizes),
+        )
+
+    def _best_response(self, players: _Players) -> Floats:
+        """Strata x classes x answers: what each answer saves against the dearest."""
+        ledger, n_classes = self.ledger, len(self.ledger.costs)
+        by_outcome = ledger.within[players.sets].T @ (self.multipliers[:, None] * players.rows)
+        by_outcome = by_outcome.reshape(-1, n_classes, len(OUTCOMES))
+        prices = by_outcome[:, np.arange(n_classes)[:, None], ledger.outcomes]
+        prices += self.cost_weight * ledger.costs
+        return np.asarray(prices.max(2, keepdims=True) - prices)
+
+    def _newton_step(self, players: _Players, gains: Floats, violations: Floats) -> None:
+        """Maximise violations . step - step' H step / 2, keeping the multipliers in their set."""
+        active = self.multipliers > 0
+        for block in range(players.blocks.max() + 1):
+            if block or self.tradeoff:
+                places = np.flatnonzero(players.blocks == block)
+                active[places[np.argsort(-violations[places])[:_MOST_PLAYERS]]] = True
+        if not active.any():
+            return
+        curvature = self._curvature(gains, players.sets[active], players.rows[active])
+        diagonal = curvature.diagonal()
+        curvature += np.diag(1e-3 * diagonal + 1e-6 * diagonal.mean() + 1e-12)
+        root = np.linalg.cholesky(curvature)
+        aim = root.T @ self.multipliers[active]
+        aim += solve_triangular(root, violations[active], lower=True)
+        # A free number must not change the Lagrangian: the cells' multipliers sum to the trade-off,
+        # and those above and below a gap balance.
+        firm = 1e3 * np.abs(root).max()
+        sums = np.eye(players.free.shape[1])[0] * -self.tradeoff
+        system = np.vstack([root.T, firm * players.free[active].T])
+        found = nnls(system, np.concatenate([aim, firm * sums]), maxiter=50 * len(aim))[0]
+        self.multipliers[active] = np.minimum(found, 1e6)
+
+    def _curvature(self, gains: Floats, sets: Ids, rows: Floats) -> Floats:
+        """H: how the players' violations change as rows near a tie change their answers."""
+        joint, outcomes = self.sample.joint, self.ledger.outcomes
+        scores = joint.reshape(len(joint), -1) @ gains.reshape(-1, gains.shape[-1])
+        second, first = np.argsort(scores, 1)[:, -2:].T
+        everyone = np.arange(len(scores))
+        lead = scores[everyone, first] - scores[everyone, second]
+        width = max(np.quantile(lead, 0.15), 0.05 * lead.mean(), 1e-9)
+        # The kernel's tails are heavy, so that a group far from any tie gets a step of finite size.
+        density = self.sample.weights / self.sample.weights.sum() * width / (width + lead) ** 2
+        slopes, within = np.zeros((len(joint), len(sets))), self.ledger.within[sets]
+        for outcome in np.unique(outcomes):
+            table = (outcome == outcomes.T).astype(np.float32)
+            change = joint * (table[first] - table[second])[:, None]
+            slopes += change.reshape(len(joint), -1) @ (within * rows[:, outcome, None]).T
+        return np.asarray((slopes.T * density) @ slopes)
