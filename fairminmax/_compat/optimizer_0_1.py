@@ -38,8 +38,9 @@ class Engine(SimpleNamespace):
             self.average.window = OGD_WINDOW if isinstance(self.base, OGD) else BASE_WINDOW
             self.average.forget_last_iterate()
         kept = "base", "model", "feedback", "ranks", "feasible_set", "average", "block", "bandit"
+        reader = GroupReader(self.names, None)
         algorithm = HedgeOGDAlgorithm(
-            loss=WeightedLoss(self.base, GroupReader(self.names, None), weighting, self.bandit),
+            loss=WeightedLoss(self.base, reader, weighting, self.bandit, self.ranks),
             expects_losses=self.expects_losses,
             **{name: getattr(self, name) for name in kept},
         )

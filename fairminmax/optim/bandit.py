@@ -21,6 +21,8 @@ _MANY_PARAMETERS = 10_000
 _TWO_POINT_RADIUS = 0.5
 _ONE_POINT_RADIUS = 4.0
 _BASELINE_MEMORY = 30
+# A step function, such as the 0/1 error, is flat until a probe is long enough to flip a row.
+_FLAT_STEPS_TO_WIDEN, _MOST_WIDENING, _FLAT_STEPS_TO_WARN = 10, 1024.0, 200
 
 
 class Bandit:
@@ -31,6 +33,10 @@ class Bandit:
 
     The baseline comes from earlier rounds alone, so it lowers the variance without adding bias.
     """
+
+    # Pickles of earlier releases lack these.
+    _flat_steps, _widening = 0, 1.0
+    _last_signal: Sequence[float] = ()
 
     def __init__(
         self,
@@ -74,7 +80,7 @@ class Bandit:
             # A probe that rounding swallows would measure nothing.
             rounding = max(1e-5, *(torch.finfo(p.dtype).eps for p in parameters))
             radius = max(min(start, room) / math.pow(t, power), rounding * math.sqrt(dimension))
-            radius = min(radius, room / 2)
+            radius = min(self._widening * radius, room / 2)
         if radius >= room:
             raise InputError(
                 f"A probe_radius of {radius:.3g} leaves no room in {self._feasible_set}. Choose "
@@ -146,6 +152,23 @@ class Bandit:
             )
         return torch.as_tensor(value).detach().reshape(()).clone()
 
+    def notice(self, values: Sequence[float], signal: Sequence[float]) -> None:
+        """Widen the default radius while the probes show no difference, and tell if that lasts."""
+        flat = values[0] == values[1] if len(values) == 2 else signal == self._last_signal
+        self._last_signal = signal if len(values) == 1 else ()
+        if not flat or not any(values):  # A loss of 0 needs no slope.
+            self._flat_steps = 0
+            return
+        self._flat_steps += 1
+        if self._flat_steps % _FLAT_STEPS_TO_WIDEN == 0:
+            self._widening = min(2 * self._widening, _MOST_WIDENING)
+        if self._flat_steps == _FLAT_STEPS_TO_WARN:
+            warn(
+                f"The last {_FLAT_STEPS_TO_WARN} probes found no difference in the loss, so "
+                "training is stuck. Pass a larger probe_radius or use a smoother loss, and check "
+                "that the closure runs the model."
+            )
+
     def slope(self, values: Sequence[float], radius: float, batch_weight: float) -> float:
         """The estimated derivative along u. `batch_weight` is the mean of the rows' weights."""
         if len(self.signs) == 2:
@@ -163,7 +186,12 @@ class Bandit:
     def state_dict(self) -> dict[str, Any]:
         return {"seed": self._seed, "baseline": self._baseline, "rounds": self._baseline_rounds}
 
-    def load_state_dict(self, saved: dict[str, Any]) -> None:
+    @property
+    def flatness(self) -> tuple[int, float, Sequence[float]]:
+        return self._flat_steps, self._widening, self._last_signal
+
+    def load_state_dict(self, saved: dict[str, Any], flatness: Any = None) -> None:
+        self._flat_steps, self._widening, self._last_signal = flatness or (0, 1.0, ())
         self._seed = saved["seed"]
         self._baseline, self._baseline_rounds = saved["baseline"], saved["rounds"]
 

@@ -12,7 +12,7 @@ from fairminmax.optim._torch.state import TensorState
 from fairminmax.optim._torch.tensors import widest_dtype
 from fairminmax.optim.step_sizes import Schedule, SpikeFilter, value_at
 
-HedgeRule: TypeAlias = Literal["cumulative", "multiplicative"]
+HedgeRule: TypeAlias = Literal["cumulative", "multiplicative", "group-dro"]
 
 # Weights that move faster than the model can answer swing from group to group. So the scale of
 # the self-tuned step starts low, and rises only beside OGD, whose own steps lengthen as it runs.
@@ -41,7 +41,7 @@ class Hedge(TensorState):
             scale * sqrt(ln K / sum of the squared half-ranges of the gains).
         scale: the factor in the default step size.
         warm_up: whether that factor starts at 0.25 and rises to `scale`.
-        rule: "cumulative" or "multiplicative".
+        rule: "cumulative" or "multiplicative". "group-dro" moves as the latter does.
         device: where the state is kept.
 
     Examples:

@@ -55,6 +55,7 @@ class HedgeOGDAlgorithm:
     updates: int = 0
     averaged_depth: int = 0
     expects_losses: bool = True
+    agreed: bool = False
     weighting: GroupWeighting = field(init=False)
     group_names: tuple[str, ...] = field(init=False)
     monitor: Monitor = field(init=False)
@@ -180,7 +181,8 @@ class HedgeOGDAlgorithm:
     def _scale_first_gradient(self, sums: _Step) -> None:
         """Only the whole first step, over all its parts and ranks, shows the unit of `weight`."""
         if self.loss.in_first_updates and self.loss.has_weights and self.bandit is None:
-            factor = self.weighting.first_step_factor(self.weighting.summed(sums).mean_weight())
+            factor_for, unit = self.weighting.first_step_factor, self.weighting.summed(sums)
+            factor = factor_for(unit.mean_weight()) / factor_for(self.loss.first_unit)
             factor = factor.clamp_max(_LARGEST_FIRST_FACTOR)
             for parameter in self.parameters():
                 if parameter.grad is not None:
@@ -192,6 +194,28 @@ class HedgeOGDAlgorithm:
             if self.bandit is not None and room_for_probes:
                 margin = self.bandit.radius(self.updates + 1, parameters)
             self.feasible_set.project_(parameters, margin)
+
+    def agree(self) -> None:
+        """Sums are joined by position, and every rank plays Hedge on them for itself."""
+        if self.agreed:
+            return
+        weighting, hedge = self.weighting, self.weighting.hedge
+        options = {
+            "groups": self.group_names,
+            "the steps taken so far": self.steps,
+            "tradeoff": float(weighting.tradeoff),
+            "offsets": weighting.offsets.tolist(),
+            "shares": None if weighting.shares is None else weighting.shares.tolist(),
+            "hedge_rule": hedge.rule,
+            "hedge_lr": "a function" if callable(hedge.step_size) else hedge.step_size,
+            "hedge_scale": hedge.scale,
+            "average": self.average is not None,
+            "block_size": self.block.size if self.block else 1,
+            "feedback": self.feedback,
+            "seed": self.bandit and self.bandit.state_dict()["seed"],
+        }
+        self.ranks.agree(options, weighting.device)
+        self.agreed = True
 
     def _over_all_ranks(
         self, sums: _Step | None, values: Tensor | None = None
@@ -207,6 +231,7 @@ class HedgeOGDAlgorithm:
         sums = sums or GroupSums.zeros(len(self.group_names), self.weighting.device)
         if (size := self.ranks.size) == 1:
             return sums, values
+        self.agree()
         sums = self.weighting.summed(sums)
         if values is None:
             return GroupSums(*self.ranks.sum_(sums.stacked())), None
@@ -236,6 +261,7 @@ class HedgeOGDAlgorithm:
                 return own_values.mean(), None
             keep_buffers()
         sums = sums.times(1 / len(values))  # Hedge sees the mean over the probes.
+        bandit.notice(values.tolist(), sums.signal.tolist())
         slope = bandit.slope(values.tolist(), radius, self.weighting.mean_row_weight(sums))
         for parameter, u in zip(parameters, direction, strict=True):
             parameter.grad = (u * (dimension * slope)).to(parameter.dtype)

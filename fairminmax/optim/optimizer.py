@@ -6,6 +6,7 @@ from copy import deepcopy
 from typing import Any, get_args
 
 from torch import Tensor, nn
+from torch.compiler import is_dynamo_compiling
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from fairminmax._support.arguments import checked_tradeoff, instance_of, one_of, whole_number
@@ -24,7 +25,6 @@ from fairminmax.optim.feasible_sets import Box, FeasibleSet, Simplex
 from fairminmax.optim.hedge import HedgeRule, HedgeStatistics
 from fairminmax.optim.hedge_ogd import HedgeOGDAlgorithm
 from fairminmax.optim.step_sizes import Feedback, PaperStepSizes, Schedule
-from fairminmax.optim.weighting import GroupWeighting
 
 
 class HedgeOGDOptimizer(OptimizerWrapper):
@@ -44,6 +44,8 @@ class HedgeOGDOptimizer(OptimizerWrapper):
         classes: the number of classes, or their names. Each group is then split by the label,
             which `weighted_loss` takes as `label`. A classifier usually needs this: otherwise a
             group's loss can be low while the model fails its rarer class.
+        tags: in place of `classes`, for several labels a row: the number of tags, or their names.
+            `losses` and `label` are then N x tags, and a group is split by each tag's 0 and 1.
         base: a torch optimizer to move the parameters, in place of OGD.
         lr: OGD's learning rate: a number, or a function of the round t = 1, 2, ...
         hedge_lr: Hedge's learning rate, likewise.
@@ -51,7 +53,8 @@ class HedgeOGDOptimizer(OptimizerWrapper):
             starts at 0.25. Beside `base` it stays there; otherwise it rises to 1.5.
         step_sizes: the paper's step sizes, for whichever of `lr`, `hedge_lr`, `probe_radius` and
             `baseline` are not given.
-        hedge_rule: "cumulative", as above, or "multiplicative": theta <- theta exp(eta_t losses).
+        hedge_rule: "cumulative", as above; "multiplicative": theta <- theta exp(eta_t losses); or
+            "group-dro", the baseline of Sagawa et al., whose step is `hedge_lr` (default 0.01).
         feasible_set: a `Ball`, `Box` or `Simplex` that holds the trainable parameters. They are
             projected onto it now, and after every update.
         offsets: a number for each of `group_names` that is subtracted from its loss, such as the
@@ -90,6 +93,7 @@ class HedgeOGDOptimizer(OptimizerWrapper):
         groups: int | Iterable[Any],
         *,
         classes: int | Iterable[Any] | None = None,
+        tags: int | Iterable[Any] | None = None,
         base: Optimizer | None = None,
         lr: Schedule | None = None,
         hedge_lr: Schedule | None = None,
@@ -108,7 +112,7 @@ class HedgeOGDOptimizer(OptimizerWrapper):
         seed: int | None = None,
         process_group: Any = None,
     ) -> None:
-        reader = GroupReader(groups, classes)
+        reader = GroupReader(groups, classes, tags)
         n_groups = len(reader.group_names)
         feedback = one_of("feedback", feedback, get_args(Feedback))
         hedge_rule = one_of("hedge_rule", hedge_rule, get_args(HedgeRule))
@@ -128,13 +132,14 @@ class HedgeOGDOptimizer(OptimizerWrapper):
         )
         base = arguments.base_optimizer(model, base, lr, step_sizes, feedback, block_size)
         hedge = arguments.hedge_for(n_groups, base, hedge_lr, hedge_scale, step_sizes, hedge_rule)
-        weighting = GroupWeighting(hedge, checked_tradeoff(tradeoff), offsets)
+        weighting = arguments.weighting_for(hedge, checked_tradeoff(tradeoff), offsets, shares)
+        ranks = Ranks(process_group)
         algorithm = HedgeOGDAlgorithm(
             base=base,
             model=model if isinstance(model, nn.Module) else None,
             feedback=feedback,
-            loss=WeightedLoss(base, reader, weighting, bandit),
-            ranks=Ranks(process_group),
+            loss=WeightedLoss(base, reader, weighting, bandit, ranks),
+            ranks=ranks,
             feasible_set=feasible_set,
             average=IterateAverage(window) if average else None,
             block=Block(block_size) if block_size > 1 else None,
@@ -173,7 +178,8 @@ class HedgeOGDOptimizer(OptimizerWrapper):
                 `group`, the K losses themselves.
             group: each row's group, as a name or an integer id; -1 or None if it is unknown. For
                 groups that overlap, an N x K membership matrix.
-            label: each row's class, if the optimizer was built with `classes`.
+            label: each row's class, if the optimizer was built with `classes`; with `tags`, an
+                N x tags matrix of 0 and 1.
             weight: a weight for each row, or a mask or weights shaped like `losses`. A group's
                 loss is then its weighted mean. Keep the unit of the weights the same in all steps.
             signal: what Hedge follows in place of `losses`, such as each row's 0/1 error.
@@ -181,35 +187,22 @@ class HedgeOGDOptimizer(OptimizerWrapper):
             signal_label: that batch's `label`.
             signal_weight: that batch's `weight`.
         """
-        loss = self._algorithm.loss
-        trained = loss.rows(losses, group, label, weight)
-        if signal_group is not None:
-            if signal is None:
-                raise InputError("signal_group has no effect without signal. Pass both or neither.")
-            return loss(
-                trained, loss.held_out_rows(signal, signal_group, signal_label, signal_weight)
-            )
-        if signal_label is not None or signal_weight is not None:
-            raise InputError("signal_label and signal_weight have no effect without signal_group.")
-        return loss(
-            trained, trained if signal is None else loss.signal_rows(trained, signal, weight)
-        )
+        of_rows = group, label, weight, signal, signal_group, signal_label, signal_weight
+        if is_dynamo_compiling() and not all(map(_can_be_compiled, of_rows)):
+            return self._uncompiled_loss(losses, *of_rows)  # type: ignore[no-any-return]
+        return self._algorithm.loss.of(losses, *of_rows)
 
     def group_ids(self, group: Any, label: Any = None) -> Tensor:
         """Each row's position in `group_names`, or -1 if its group is unknown.
 
         Args:
             group: as `weighted_loss` takes it. A membership matrix gives a membership matrix.
-            label: each row's class, if the optimizer was built with `classes`.
+            label: each row's label, to cross the groups with; with `tags`, the result has an entry
+                for each tag of each row. Without it, the positions are those in `groups`.
         """
         loss = self._algorithm.loss
         device = group.device if isinstance(group, Tensor) else loss.weighting.device
-        slots = loss.reader.slots("group", group, label, None, device)
-        assert slots is not None
-        if slots.ndim == 2:
-            return slots
-        loss.reader.check_range("group", slots - 1, len(self.group_names))
-        return slots - 1
+        return loss.reader.ids(group, label, device)
 
     @property
     def weights(self) -> Tensor:
@@ -227,6 +220,12 @@ class HedgeOGDOptimizer(OptimizerWrapper):
         """The names of the classes that the groups are crossed with, or None if they are not."""
         classes = self._algorithm.loss.reader.classes
         return None if classes is None else classes.names
+
+    @property
+    def tags(self) -> tuple[str, ...] | None:
+        """The names of the tags that the groups are crossed with, or None if they are not."""
+        tags = self._algorithm.loss.reader.tags
+        return None if tags is None else tags.names
 
     @property
     def steps(self) -> int:
@@ -335,3 +334,7 @@ class HedgeOGDOptimizer(OptimizerWrapper):
             f"HedgeOGDOptimizer(groups={len(self.group_names)}, base={type(self.base).__name__}, "
             f"feedback={self._algorithm.feedback!r}, steps={self.steps})"
         )
+
+
+def _can_be_compiled(value: Any) -> bool:
+    return value is None or isinstance(value, Tensor)

@@ -9,8 +9,7 @@ from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
 from fairminmax.optim._torch.state import TensorState, widened
-from fairminmax.optim._torch.tensors import working_dtype
-from fairminmax.optim.group_sums import TRUSTED_ROWS, GroupSums, PlainBatch, pool, summed
+from fairminmax.optim.group_sums import TRUSTED_ROWS, GroupSums, PlainBatch, Rows, pool, summed
 from fairminmax.optim.hedge import Hedge, HedgeStatistics, softmax_over
 
 
@@ -92,29 +91,33 @@ class GroupWeighting(TensorState):
 
     def update(self) -> None:
         """Play Hedge on the waiting steps."""
-        hedge, (sums, rounds, skipped) = self.hedge, pool(self.waiting, self._zeros())
+        sums, rounds, skipped = pool(self.waiting, self._zeros())
         self.waiting, self.skipped = [], self.skipped + skipped
         self.totals = sums.plus(self.totals)
         rows_so_far = self.totals.signal_rows[1:]
         self.seen = rows_so_far > 0
-        even = softmax_over(torch.zeros_like(hedge.weights), self.seen)
-        hedge.weights = torch.where(hedge.rounds > 0, hedge.weights, even)
-
         self.losses = self._estimated_losses(sums)
+        played = self._play(rounds, rows_so_far)
         net_losses = self.losses - self.offsets
         self.cumulative_losses = self.cumulative_losses.addcmul(rounds, net_losses)
-        self.cumulative_weights = self.cumulative_weights.addcmul(rounds, hedge.weights)
+        self.cumulative_weights = self.cumulative_weights.addcmul(rounds, played)
         self.cumulative_weighted_loss = self.cumulative_weighted_loss.addcmul(
-            rounds, hedge.weights @ net_losses
+            rounds, played @ net_losses
         )
+        self._weigh_rows()
 
+    def _play(self, rounds: Tensor, rows_so_far: Tensor) -> Tensor:
+        """Move the weights by `self.losses`. Return those that the gradient was taken with."""
+        hedge = self.hedge
+        even = softmax_over(torch.zeros_like(hedge.weights), self.seen)
+        played = hedge.weights = torch.where(hedge.rounds > 0, hedge.weights, even)
         rates = rows_so_far.sign()
         if hedge.step_size is None:
             # A rare group's estimate is noisy and stale, and at full rate its weight would swing.
             rows_in_a_round = rows_so_far / (hedge.rounds + rounds).clamp_min(1)
             rates = rows_in_a_round.clamp_max(TRUSTED_ROWS).sqrt()
-        hedge.update(net_losses, rounds=rounds, rates=rates, seen=self.seen)
-        self._weigh_rows()
+        hedge.update(self.losses - self.offsets, rounds=rounds, rates=rates, seen=self.seen)
+        return played
 
     def _estimated_losses(self, sums: GroupSums) -> Tensor:
         """Each group's weighted mean. A missing group keeps its estimate: it has not scored 0."""
@@ -145,9 +148,9 @@ class GroupWeighting(TensorState):
         )
         self._table_for: tuple[int, torch.dtype] | None = None
 
-    def coefficients(self, slots: Tensor | None, dtype: torch.dtype) -> Tensor:
+    def coefficients(self, trained: Rows, signal: Rows) -> Tensor:
         """What each row's weight x loss is multiplied by before the rows are summed."""
-        dtype, n_groups = working_dtype(dtype), self.hedge.n_groups
+        slots, dtype, n_groups = trained.slots, trained.values.dtype, self.hedge.n_groups
         if slots is None:
             return self._blended(self.hedge.weights * n_groups, n_groups, dtype)
         n_rows = slots.shape[0]

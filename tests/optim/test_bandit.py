@@ -172,3 +172,37 @@ def test_a_wrong_closure_is_refused(closure, message):
     with pytest.raises(InputError, match=message):
         game.optimizer.step(closure(game))
     assert not game.x.any()
+
+
+@pytest.mark.parametrize("seed", [3, 5])
+def test_probes_that_flip_no_row_are_widened(seed):
+    torch.manual_seed(seed)
+    x, group = torch.rand(256, 8), torch.randint(2, (256,))
+    model = nn.Linear(8, 1)
+    nn.init.constant_(model.bias, 4.0)
+    optimizer = HedgeOGDOptimizer(model, 2, feedback="two-point")
+
+    def errors():
+        return ((model(x)[:, 0] > 0) != (x[:, 0] > 0.5)).float()
+
+    assert errors().mean() > 0.4
+    for _ in range(400):
+        optimizer.step(lambda: optimizer.weighted_loss(errors(), group))
+    assert errors().mean() < 0.25
+
+
+@both
+def test_probes_that_stay_flat_are_reported_once_even_across_a_checkpoint(feedback):
+    def run(state):
+        x = nn.Parameter(torch.zeros(2))
+        optimizer = HedgeOGDOptimizer([x], 2, feedback=feedback, probe_radius=0.1)
+        if state:
+            optimizer.load_state_dict(state)
+        for _ in range(110):
+            optimizer.step(lambda: optimizer.weighted_loss(torch.ones(2)))
+        return optimizer.state_dict()
+
+    state = run(None)
+    with pytest.warns(FairMinMaxWarning, match="stuck.*probe_radius") as caught:
+        run(state)
+    assert len(caught) == 1

@@ -148,13 +148,14 @@ def test_the_documented_loop_serves_adults_worst_cell_when_it_is_given_the_sex(p
     loader = [
         (x[rows], y[rows], sex[rows].tolist())
         for rows in DataLoader(range(trained), 128, shuffle=True)
-    ] * 2
+    ]
 
     def accuracies(left_out):
         model = torch.nn.Linear(x.shape[1], 2)
         code = "\n".join(line[1:] for line in diff.splitlines() if not line.startswith(left_out))
-        exec(code, {"torch": torch, "F": F, "model": model, "loader": loader})
-        right = (model(x).argmax(1) == y)[trained:].float()
+        names = {"torch": torch, "F": F, "model": model, "epochs": 2}
+        exec(code, names := names | {"loader": loader[:-30], "validation": loader[-30:]})
+        right = (names["model"](x).argmax(1) == y)[trained:].float()
         return min(right[cell[trained:] == k].mean() for k in range(4)), right.mean()
 
     (worst, overall), (plain_worst, _) = accuracies("-"), accuracies("+")

@@ -163,3 +163,40 @@ def test_a_signal_is_weighted_too(signal):
 def test_bad_weights_are_refused(group, weight, message):
     with pytest.raises(InputError, match=message):
         hedge_alone(4)[0].weighted_loss(torch.ones(4, 2), group, weight=weight)
+
+
+def test_as_many_outputs_as_rows_are_told_from_a_broadcast():
+    x, y = torch.randn(4, 3), torch.ones(4, 4)
+    wide, narrow = nn.Linear(3, 4), nn.Sequential(nn.Linear(3, 8), nn.Linear(8, 1))
+    losses = F.binary_cross_entropy_with_logits(wide(x), y, reduction="none")
+    assert_near(HedgeOGDOptimizer(wide, 2).weighted_loss(losses, GROUP), losses.mean(), 1e-6)
+    for broadcast in narrow(x) - y[0], narrow(x)[:, 0] - y[:, :1]:
+        with pytest.raises(InputError, match="broadcast"):
+            HedgeOGDOptimizer(narrow, 2).weighted_loss(broadcast**2, GROUP)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_the_first_gradient_has_its_true_size_before_the_step(compiled):
+    x = nn.Parameter(torch.zeros(()))
+    optimizer = HedgeOGDOptimizer([x], 2, lr=1.0)
+
+    @torch.compile(backend="eager", fullgraph=True, disable=not compiled)
+    def weigh(x, group, weight):
+        return optimizer.weighted_loss(x.expand(4, 2048), group, weight=weight)
+
+    weigh(x, GROUP, weight=torch.ones(4, 2048)).backward()
+    assert_near(x.grad, 1, 1e-5)
+    optimizer.step()
+    assert_near(x, -1, 1e-5)
+
+
+@pytest.mark.parametrize("weights", [(None, [3.0] * 4), ([3.0] * 4, None)])
+def test_the_first_step_may_have_parts_with_and_without_weights(weights):
+    x = nn.Parameter(torch.zeros(2))
+    optimizer = HedgeOGDOptimizer([x], 2, lr=1.0)
+    for weight in weights:
+        (
+            optimizer.weighted_loss(x[int(weight is None)].expand(4), GROUP, weight=weight) / 2
+        ).backward()
+    optimizer.step()
+    assert_near(x, [-0.75, -0.25], 1e-6)

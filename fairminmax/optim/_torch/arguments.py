@@ -13,9 +13,11 @@ from fairminmax._support.arguments import checked_number, whole_number
 from fairminmax.errors import InputError
 from fairminmax.optim.bandit import Bandit
 from fairminmax.optim.feasible_sets import FeasibleSet
+from fairminmax.optim.group_dro import DEFAULT_STEP, GroupDROWeighting
 from fairminmax.optim.hedge import FIRST_SCALE, FULL_SCALE, Hedge, HedgeRule
 from fairminmax.optim.ogd import OGD
 from fairminmax.optim.step_sizes import Feedback, PaperStepSizes, Schedule, checked_schedule
+from fairminmax.optim.weighting import GroupWeighting
 
 
 def per_group(name: str, values: Any, n_groups: int) -> tuple[float, ...]:
@@ -111,6 +113,9 @@ def hedge_for(
     step_sizes: PaperStepSizes | None,
     rule: HedgeRule,
 ) -> Hedge:
+    if rule == "group-dro":
+        refuse_unused("on Group DRO. Set hedge_lr.", hedge_scale=scale, step_sizes=step_sizes)
+        step_size = checked_number("hedge_lr", DEFAULT_STEP if step_size is None else step_size)
     step_size = checked_schedule("hedge_lr", step_size)
     if step_size is None and step_sizes is not None:
         step_size = step_sizes.hedge_schedule(n_groups)
@@ -122,6 +127,16 @@ def hedge_for(
     scale = checked_number("hedge_scale", scale)
     device = next(p.device for group in base.param_groups for p in group["params"])
     return Hedge(n_groups, step_size, scale=scale, warm_up=warm_up, rule=rule, device=device)
+
+
+def weighting_for(
+    hedge: Hedge, tradeoff: float, offsets: tuple[float, ...] | None, shares: Any
+) -> GroupWeighting:
+    if hedge.rule != "group-dro":
+        return GroupWeighting(hedge, tradeoff, offsets)
+    blend = None if tradeoff == 1 else tradeoff
+    refuse_unused("on Group DRO. Leave it out.", tradeoff=blend, shares=shares)
+    return GroupDROWeighting(hedge, tradeoff, offsets)
 
 
 def base_optimizer(

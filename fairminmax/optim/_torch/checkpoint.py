@@ -47,6 +47,8 @@ def save(algorithm: HedgeOGDAlgorithm) -> dict[str, Any]:
     }
     if isinstance(base := algorithm.base, OGD):
         state["ogd"] = {"spikes": base.spikes.state_dict(), "skipped": base.skipped}
+    if algorithm.bandit is not None:
+        state["flatness"] = algorithm.bandit.flatness
     state_dict["param_groups"][0][KEY] = format_1.with_same_keys(own, state)
     return state_dict
 
@@ -72,7 +74,8 @@ def load(algorithm: HedgeOGDAlgorithm, state_dict: dict[str, Any]) -> None:
     if algorithm.block is not None:
         algorithm.block.load_state_dict(own["block"], parameters)
     if algorithm.bandit is not None:
-        algorithm.bandit.load_state_dict(own["bandit"])
+        flatness = (format_1.added_state(own) or {}).get("flatness")
+        algorithm.bandit.load_state_dict(own["bandit"], flatness)
     algorithm.follow_parameters()
 
 

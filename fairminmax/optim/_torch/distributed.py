@@ -1,7 +1,10 @@
 """Several processes that train one model."""
 
+import zlib
+from collections.abc import Mapping
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -35,3 +38,26 @@ class Ranks:
     def sum_(self, tensor: Tensor) -> Tensor:
         dist.all_reduce(tensor, group=self._group)
         return tensor
+
+    def agree(self, options: Mapping[str, Any], device: torch.device) -> None:
+        """Raise on every process, unless they all have the same `options`."""
+        if self.size == 1:
+            return
+        own = {name: repr(value) for name, value in options.items()}
+        digest = torch.tensor([zlib.crc32(repr(own).encode())], device=device)
+        digests = [torch.empty_like(digest) for _ in range(self.size)]
+        dist.all_gather(digests, digest, group=self._group)
+        if all(torch.equal(each, digest) for each in digests):
+            return
+        everyones = [own] * self.size
+        dist.all_gather_object(everyones, own, group=self._group)
+        first = everyones[0]
+        rank, other = next(pair for pair in enumerate(everyones) if pair[1] != first)
+        name = next(name for name in first | other if first.get(name) != other.get(name))
+        advice = " Sort names that come from a set, or from a process's own rows."
+        raise InputError(
+            f"The processes disagree on {name}: process 0 has {first.get(name)!s:.200} and process "
+            f"{rank} has {other.get(name)!s:.200}. Give them all the same."
+            + advice
+            * (name == "groups")
+        )

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from copy import copy
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
 from fairminmax.errors import InputError
-from fairminmax.optim._torch.tensors import require
+from fairminmax.optim._torch.tensors import moved, require
 
 UNKNOWN = -1
 # Adding a Python number would make a new tensor of it in every step.
@@ -23,6 +24,8 @@ class Names:
     An integer is a position, unless the names are integers that can be matched by value.
     """
 
+    _refuses_others = True
+
     def __init__(self, argument: str, given: Any) -> None:
         given = given.tolist() if hasattr(given, "tolist") else given
         if isinstance(given, Integral) and not isinstance(given, bool):
@@ -31,7 +34,7 @@ class Names:
             raise InputError(f"{argument} must be a count or a list of names; got {given!r}.")
         values = [value.item() if isinstance(value, Tensor) else value for value in given]
         self.names = tuple(map(str, values))
-        kind = "group" if argument == "groups" else "class"
+        kind = {"groups": "group", "classes": "class", "tags": "tag"}[argument]
         if not values:
             raise InputError(f"There must be at least one {kind}: pass their count or their names.")
         name, count = Counter(self.names).most_common(1)[0]
@@ -52,7 +55,7 @@ class Names:
             values = self._as_tensor(argument, values)
             if isinstance(values, list):
                 return torch.tensor(values, dtype=torch.int64, device=device)
-        tensor: Tensor = values if values.device == device else values.to(device)
+        tensor: Tensor = values if values.device == device else moved(values, device)
         if tensor.ndim != 1:
             return tensor
         if tensor.dtype is not torch.int64:
@@ -67,6 +70,16 @@ class Names:
         positions = tensor.new_tensor(list(self._by_integer.values()))
         found = torch.searchsorted(integers, tensor.contiguous()).clamp_max(len(integers) - 1)
         return torch.where(integers[found] == tensor, positions[found], len(self))
+
+    def read_known(self, argument: str, values: Any) -> tuple[Tensor, bool]:
+        """As `read` on the CPU, but what is no name is unknown. Also tell if there was any such."""
+        lenient = copy(self)
+        lenient._refuses_others = False
+        ids = lenient.read(argument, values, torch.device("cpu"))
+        if ids.ndim != 1:
+            return ids, False
+        others = (ids < UNKNOWN) | (ids >= len(self))
+        return ids.masked_fill(others, UNKNOWN), bool(others.any())
 
     def _as_tensor(self, argument: str, values: Any) -> Tensor | list[int]:
         """A tensor of numbers as they were given, or a list of the positions of names."""
@@ -108,6 +121,8 @@ class Names:
             return position
         if not isinstance(value, str) and str(value) in ("None", "nan", "<NA>", "NaT"):
             return UNKNOWN
+        if not self._refuses_others:
+            return len(self)
         raise InputError(f"{argument} holds {value!r}, which is not among {self.listed()}.")
 
     def listed(self) -> str:
@@ -150,9 +165,11 @@ def _is_whole(value: Any) -> bool:
 
 
 class GroupReader:
-    """Reads the rows' groups, and crosses them with the label if there are `classes`."""
+    """Reads the rows' groups, and crosses them with the label if there are `classes` or `tags`."""
 
-    def __init__(self, groups: Any, classes: Any) -> None:
+    tags: Names | None = None  # Pickles of earlier releases lack it.
+
+    def __init__(self, groups: Any, classes: Any, tags: Any = None) -> None:
         self.groups = Names("groups", groups)
         self.classes = None if classes is None else Names("classes", classes)
         self.group_names = self.groups.names
@@ -162,17 +179,38 @@ class GroupReader:
                 for group in self.groups.names
                 for label in self.classes.names
             )
+        if tags is not None:
+            if classes is not None:
+                raise InputError(
+                    "Pass classes if each row has one label, or tags if it may have several; "
+                    "not both."
+                )
+            self.tags = Names("tags", tags)
+            tag_names = [f"tag {name}" if name.isdecimal() else name for name in self.tags.names]
+            self.group_names = tuple(
+                f"{group}, {tag}={label}"
+                for group in self.groups.names
+                for tag in tag_names
+                for label in (0, 1)
+            )
+
+    @property
+    def crosses(self) -> bool:
+        return self.classes is not None or self.tags is not None
 
     def slots(
         self, argument: str, group: Any, label: Any, n_rows: int | None, device: torch.device
     ) -> Tensor | None:
-        """`Rows.slots` for these rows. Whoever indexes with ids finds those out of range."""
-        if (label is None) != (self.classes is None) and (group is not None or label is not None):
+        """`Rows.slots` for these rows; with `tags`, for each tag of each row in turn."""
+        if label is not None and not self.crosses:
             raise InputError(
-                "label has no effect unless the optimizer was built with `classes`."
-                if self.classes is None
-                else "This optimizer crosses the groups with the label, so it needs each row's "
-                f"class too: pass {argument.replace('group', 'label')}=y."
+                "label has no effect unless the optimizer was built with `classes`, or with "
+                "`tags` for multi-label targets."
+            )
+        if label is None and group is not None and self.crosses:
+            raise InputError(
+                "This optimizer crosses the groups with the label, so it needs each row's "
+                f"label too: pass {argument.replace('group', 'label')}=y."
             )
         if group is None:
             if n_rows != len(self.group_names) or label is not None:
@@ -182,6 +220,30 @@ class GroupReader:
                     "value for each group."
                 )
             return None
+        ids = self.uncrossed(argument, group, n_rows, device)
+        if self.classes is not None:
+            ids = crossed(ids, self._labels(label, ids), len(self.classes))
+        elif self.tags is not None:
+            tagged = self._tagged(label, ids)
+            ids = crossed(ids.repeat_interleave(len(self.tags), 0), tagged, 2 * len(self.tags))
+        return ids + _ONE if ids.ndim == 1 else ids
+
+    def ids(self, group: Any, label: Any, device: torch.device) -> Tensor:
+        """Checked positions in `group_names`; without a label, in `groups`."""
+        if label is None:
+            ids, count = self.uncrossed("group", group, None, device), len(self.groups)
+        else:
+            slots = self.slots("group", group, label, None, device)
+            assert slots is not None
+            ids, count = slots - 1 if slots.ndim == 1 else slots, len(self.group_names)
+        if ids.ndim == 1:
+            self.check_range("group", ids, count)
+        return ids
+
+    def uncrossed(
+        self, argument: str, group: Any, n_rows: int | None, device: torch.device
+    ) -> Tensor:
+        """Ids, or a membership matrix. Whoever indexes with the ids finds those out of range."""
         ids = self.groups.read(argument, group, device)
         if ids.ndim not in (1, 2) or (n_rows is not None and ids.shape[0] != n_rows):
             raise InputError(
@@ -190,11 +252,9 @@ class GroupReader:
             )
         if ids.ndim == 2:
             ids = _checked_membership(argument, ids, len(self.groups))
-        elif is_dynamo_compiling():  # Compiled indexing would wrap a negative id around.
+        elif is_dynamo_compiling() or ids.is_mps:  # Their indexing may let a bad id pass.
             self.check_range(argument, ids, len(self.groups))
-        if self.classes is not None:
-            ids = _crossed(ids, self._labels(label, ids), len(self.classes))
-        return ids + _ONE if ids.ndim == 1 else ids
+        return ids
 
     def check_range(self, argument: str, ids: Tensor, n_groups: int) -> None:
         require((ids >= UNKNOWN) & (ids < n_groups), self.out_of_range(argument))
@@ -206,20 +266,37 @@ class GroupReader:
         assert self.classes is not None
         if isinstance(label, Tensor):
             label = label.squeeze(1) if label.ndim == 2 else label
-            if label.is_floating_point():  # As binary cross-entropy takes them.
+            if label.is_floating_point() and label.ndim == 1:  # As binary cross-entropy takes them.
                 require(label == label.round(), "label must hold classes, not probabilities.")
                 label = label.long()
         labels = self.classes.read("label", label, ids.device)
         if labels.shape != ids.shape[:1]:
             raise InputError(
                 f"label has shape {tuple(labels.shape)} for {len(ids)} rows. Pass one class for "
-                "each row; for one-hot labels, that is `.argmax(1)`."
+                "each row; for one-hot labels, that is `.argmax(1)`. For multi-label targets, "
+                "build the optimizer with `tags` in place of `classes`."
             )
         require((labels >= 0) & (labels < len(self.classes)), self.classes.out_of_range("label"))
         return labels
 
+    def _tagged(self, label: Any, ids: Tensor) -> Tensor:
+        """2 x the tag's position + its label, for each tag of each row."""
+        assert self.tags is not None
+        labels = self.tags.read("label", label, ids.device)
+        if labels.shape != (len(ids), len(self.tags)):
+            raise InputError(
+                f"label has shape {tuple(labels.shape)} for {len(ids)} rows. With `tags`, pass a "
+                f"multi-hot matrix: a 0 or 1 for each of the {len(self.tags)} tags of each row."
+            )
+        require(
+            (labels == 0) | (labels == 1),
+            "With `tags`, label must hold only 0 and 1. Give an unknown label a weight of 0.",
+        )
+        return (labels.long() + 2 * torch.arange(len(self.tags), device=ids.device)).flatten()
 
-def _crossed(ids: Tensor, labels: Tensor, n_classes: int) -> Tensor:
+
+def crossed(ids: Tensor, labels: Tensor, n_classes: int) -> Tensor:
+    """Ids or memberships of the groups, split by class."""
     if ids.ndim == 1:
         return torch.where(ids == UNKNOWN, UNKNOWN, ids * n_classes + labels)
     is_class = labels.unsqueeze(1) == torch.arange(n_classes, device=ids.device)
@@ -237,9 +314,10 @@ def _checked_membership(argument: str, matrix: Tensor, n_groups: int) -> Tensor:
             "`.squeeze(1)`."
         )
     if matrix.dtype is not torch.bool:
-        torch._assert_async(
-            ((matrix >= 0) & (matrix <= 1)).all(),
+        require(
+            (matrix >= 0) & (matrix <= 1),
             f"A membership matrix holds values from 0 to 1, and {argument} has others. "
             "Give each group a column of its own, or cross the columns into integer ids.",
+            RuntimeError,
         )
     return matrix.detach()

@@ -60,6 +60,10 @@ class BatchRecorder:
         self._side_sums: GroupSums | PlainBatch | None = None
         self._noted: tuple[Tensor, weakref.ref[Tensor], int] | None = None
 
+    @property
+    def has_batches(self) -> bool:
+        return self._sums is not None
+
     def record(self, trained: Rows, signal: Rows) -> None:
         self._sums = self._joined(GroupSums.of(trained, signal, self._zeros), self._sums)
 

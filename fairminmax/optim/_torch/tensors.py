@@ -22,12 +22,21 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.promote_types(dtype, torch.float32)
 
 
-def require(holds: Tensor, message: str) -> None:
+def moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """The tensor on `device`, in single precision if the device has no double."""
+    if tensor.dtype is torch.float64:
+        return tensor.to(device, widest_dtype(device))
+    return tensor.to(device)
+
+
+def require(holds: Tensor, message: str, kind: type[Exception] = InputError) -> None:
     """Raise unless all of `holds` is true. On an accelerator the error comes a little later."""
     try:
         torch._assert_async(holds.all(), message)
-    except RuntimeError:
-        raise InputError(message) from None
+    except (AttributeError, RuntimeError):
+        # Either the check failed, or this torch or device lacks it. Only the values can tell.
+        if not holds.all():
+            raise kind(message) from None
 
 
 def is_sharded(tensor: Tensor) -> bool:

@@ -3,6 +3,7 @@
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -15,6 +16,10 @@ from fairminmax.optim._torch import checkpoint
 from fairminmax.optim.group_sums import GroupSums
 from fairminmax.optim.hedge_ogd import HedgeOGDAlgorithm
 
+_PASS_IDS = (
+    "Names and lists would be compiled anew for each batch. Pass tensors to weighted_loss: call "
+    "optimizer.group_ids(group) outside the compiled function."
+)
 _HOOKS = (
     "step_pre",
     "step_post",
@@ -33,6 +38,24 @@ def _of_base(name: str) -> Any:
     )
 
 
+def _mode_of_base(name: str) -> Any:
+    """The `train` or `eval` of a schedule-free base. Other bases have none."""
+
+    def method(self: Any) -> Callable[[], None]:
+        algorithm = self._algorithm
+        switch = getattr(algorithm.base, name)
+
+        def switch_mode() -> None:
+            # It rewrites the parameters, which within `averaged()` are not the base's own.
+            if not algorithm.averaged_depth:
+                with algorithm.average.own_writes() if algorithm.average else nullcontext():
+                    switch()
+
+        return switch_mode
+
+    return property(method)
+
+
 class OptimizerWrapper(Optimizer):
     """Shows the base optimizer's groups and state as its own, and runs torch's hooks.
 
@@ -43,6 +66,8 @@ class OptimizerWrapper(Optimizer):
     param_groups = _of_base("param_groups")
     state = _of_base("state")
     defaults = _of_base("defaults")
+    train = _mode_of_base("train")
+    eval = _mode_of_base("eval")
 
     def __init__(self, algorithm: HedgeOGDAlgorithm) -> None:
         self.__setstate__({"_algorithm": algorithm})
@@ -58,6 +83,7 @@ class OptimizerWrapper(Optimizer):
         take_part_in_join(self._algorithm)
         # A step branches on its number, so under torch.compile it would keep recompiling.
         self._uncompiled_step = torch.compiler.disable(self._algorithm.step)
+        self._uncompiled_loss = torch.compiler.disable(self._algorithm.loss.of, reason=_PASS_IDS)
         for name in _HOOKS:
             setattr(self, f"_optimizer_{name}_hooks", OrderedDict())
 
@@ -128,7 +154,11 @@ class _MakeJoinHook:
     def __call__(self, **options: Any) -> Any:
         hook = type(self._model).join_hook(self._model, **options)
         algorithm = self._algorithm and self._algorithm()
-        return _JoinHook(self._model, hook, algorithm) if algorithm else hook
+        if not algorithm:
+            return hook
+        algorithm.agree()  # Now, while every rank is still here.
+        algorithm.loss.guess_no_unit()
+        return _JoinHook(self._model, hook, algorithm)
 
 
 class _JoinHook:

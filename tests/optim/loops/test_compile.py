@@ -98,3 +98,20 @@ def test_compiled_code_refuses_an_id_out_of_range(bad):
     compiled = torch.compile(pair()[1].weighted_loss, backend="aot_eager", fullgraph=True)
     with pytest.raises(RuntimeError, match=r"outside 0\.\.2"):
         compiled(torch.ones(2, requires_grad=True), torch.tensor([0, bad]))
+
+
+@pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf:UserWarning")
+def test_names_are_read_outside_the_graph_or_refused_with_the_remedy():
+    names = ["a", "b", "c"]
+    data = [(x, y, [names[k] for k in group]) for x, y, group in batches(6)]
+    (model, optimizer), compiled = pair(groups=names), torch.compile(loss_of, backend="eager")
+    for step, batch in enumerate(data):
+        optimizer.zero_grad()
+        with torch.compiler.set_stance("fail_on_recompile" if step else "default"):
+            compiled(model, optimizer, batch).backward()
+        optimizer.step()
+    assert_same_run((model, optimizer), train(*pair(), batches(6)), 1e-9)
+    torch.compiler.reset()
+    with pytest.raises(RuntimeError, match="group_ids"):
+        train_compiled(model, optimizer, data)
+    assert pair(groups=names, classes=2)[1].group_ids(["c", None]).tolist() == [2, -1]

@@ -123,3 +123,9 @@ def test_bandit_feedback_on_sharded_parameters_is_refused(ranks):
 def test_the_sampler_finds_its_rank(ranks):
     joined = [first + second for first, second in zip(*ranks("sampler"), strict=True)]
     assert joined == list(BalancedBatchSampler(torch.arange(40) % 3, 8))
+
+
+def test_ranks_that_disagree_all_stop_and_say_on_what(ranks):
+    for order, tradeoff in ranks("disagreeing"):
+        assert "groups: process 0 has ('a', 'b', 'c') and process 1 has ('c', 'b', 'a')" in order
+        assert "disagree on tradeoff" in tradeoff

@@ -243,3 +243,32 @@ def test_four_accumulated_parts_equal_one_batch(options):
             loss.backward()
         optimizer.step()
     assert_same_run((model, optimizer), train(*pair(adam, **options), data), 1e-9)
+
+
+class WithModes(torch.optim.SGD):
+    """Like a schedule-free optimizer, it keeps other parameters for evaluation."""
+
+    def shift(self, by):
+        with torch.no_grad():
+            for parameter in self.param_groups[0]["params"]:
+                parameter.add_(by)
+
+    def train(self):
+        self.shift(-1)
+
+    def eval(self):
+        self.shift(1)
+
+
+def test_a_bases_modes_are_passed_on_except_while_the_model_is_averaged():
+    model, optimizer = train(*pair(WithModes), batches(3))
+    last = flat(model)
+    with optimizer.averaged():
+        average = flat(model)
+        optimizer.eval()
+        assert torch.equal(flat(model), average)
+    optimizer.eval()
+    assert torch.equal(flat(model), last + 1)
+    optimizer.adopt_average()
+    assert torch.equal(flat(model), average)
+    assert not hasattr(pair()[1], "train")

@@ -180,6 +180,16 @@ def sharded_bandit():
         return str(error)
 
 
+def disagreeing():
+    rank, messages = dist.get_rank(), []
+    for options in {"groups": ["a", "b", "c"][:: 1 - 2 * rank]}, {"tradeoff": rank}:
+        try:
+            train(*pair(**options), share(1))
+        except InputError as error:
+            messages.append(str(error))
+    return messages
+
+
 def main(rank, folder):
     store = dist.FileStore(str(folder / "store"), 2)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=timedelta(0, 120))
@@ -196,6 +206,7 @@ def main(rank, folder):
         dropped,
         shipped,
         sharded_bandit,
+        disagreeing,
     )
     scenarios |= {scenario.__name__: scenario for scenario in others}
     scenarios["sampler"] = lambda: list(BalancedBatchSampler(torch.arange(40) % 3, 4))
