@@ -10,6 +10,7 @@ from .optim import PaperStepSizes as PaperStepSizes
 from .optim import Simplex as Simplex
 from .optim import paper_block_size as paper_block_size
 from .reporting import Dashboard as Dashboard
+from .training import BestEpoch as BestEpoch
 from .training import MinMaxClassifier as MinMaxClassifier
 from .training import fit_decision as fit_decision
 from .training import load_model as load_model

@@ -69,9 +69,10 @@ def batch_loader(
         options.setdefault("collate_fn", _as_fetched)
     else:
         dataset = source if rows is None else Subset(source, rows.tolist())
+    # Even rows in order draw a seed, which must not come from a generator that threads share.
+    options.setdefault("generator", torch.Generator().manual_seed(seed))
     if in_order:
         return DataLoader(dataset, batch_size, **options)
-    options.setdefault("generator", torch.Generator().manual_seed(seed))
     if balance is None and batches is None and processes == 1:
         return DataLoader(dataset, batch_size, shuffle=True, **options)
 

@@ -1,3 +1,4 @@
+from .best_epoch import BestEpoch as BestEpoch
 from .decision_layer import DecisionLayer as DecisionLayer
 from .decision_layer import fit_decision as fit_decision
 from .history import History as History

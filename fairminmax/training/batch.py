@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from fairminmax.errors import InputError
+from fairminmax.optim._torch.tensors import moved
 
 Batches: TypeAlias = Iterable[Sequence[Any]]
 
@@ -33,6 +34,9 @@ class Batch:
             )
         x, labels, group, *rest = (_moved(part, device) for part in batch)
         weight = rest[0] if rest else None
+        if not isinstance(labels, Tensor):
+            raise InputError(f"y must be a tensor of class ids, not a {type(labels).__name__}.")
+        labels = labels.squeeze(1) if labels.ndim == 2 else labels
         if isinstance(x, dict):
             return cls((), x, labels, group, weight)
         return cls(x if type(x) is list else (x,), {}, labels, group, weight)
@@ -40,7 +44,7 @@ class Batch:
     def logits(self, model: nn.Module) -> Tensor:
         output = model(*self.args, **self.kwargs)
         if isinstance(output, Tensor):
-            return output
+            return output if output.ndim else output[None]  # One row, squeezed.
         if isinstance(logits := getattr(output, "logits", None), Tensor):
             return logits
         raise InputError(
@@ -58,9 +62,15 @@ def read_batches(name: str, batches: Batches, device: torch.device) -> Iterator[
         raise InputError(f"{name} is empty. Give it some rows.")
 
 
+def refuse_iterators(**given: Batches | None) -> None:
+    for name, batches in given.items():
+        if isinstance(batches, Iterator):
+            raise InputError(f"{name} can be read only once. Pass a DataLoader or a list.")
+
+
 def _moved(part: Any, device: torch.device) -> Any:
     if isinstance(part, Tensor):
-        return part.to(device)
+        return moved(part, device)
     if isinstance(part, Mapping):
         return {key: _moved(value, device) for key, value in part.items()}
     if hasattr(part, "to"):  # A PackedSequence is a tuple, yet one argument.

@@ -1,32 +1,34 @@
-"""One epoch of `train_model`: a pass over the batches, then a look at the averaged model."""
+"""One epoch of `train_model`: a pass over the batches."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from itertools import islice
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
-from torch.optim.swa_utils import update_bn
+from torch.optim import LBFGS, Optimizer
 
 from fairminmax.decision.objective import Measure
 from fairminmax.errors import InputError
-from fairminmax.evaluation.group_results import GroupMetrics
-from fairminmax.groups.counting import MinCount
 from fairminmax.optim import HedgeOGDOptimizer
+from fairminmax.optim._torch.weighted_loss import row_values
 from fairminmax.training.batch import Batch, Batches, read_batches
-from fairminmax.training.logits import Predicted, device_of, predict, row_errors, row_losses
+from fairminmax.training.logits import (
+    IGNORED_LABEL,
+    device_of,
+    is_multi_hot,
+    row_errors,
+    row_losses,
+)
 from fairminmax.training.processes import Processes
-
-BATCH_NORM_BATCHES = 20
 
 
 @dataclass
 class Epoch:
     model: nn.Module
-    optimizer: HedgeOGDOptimizer
+    optimizer: Optimizer
     batches: Batches
     held_out: Batches | None
     signal: Measure
@@ -34,40 +36,87 @@ class Epoch:
     processes: Processes
 
     def __post_init__(self) -> None:
+        self.hedge = self.optimizer if isinstance(self.optimizer, HedgeOGDOptimizer) else None
+        if self.hedge is None and (self.held_out is not None or self.signal != "loss"):
+            raise InputError(
+                "signal and held_out have no effect on a plain optimizer. Leave them out, or wrap "
+                "it: HedgeOGDOptimizer(model, groups, base=optimizer)."
+            )
+        self.multi_hot: bool | None = True if self.hedge and self.hedge.tags else None
         self.device = device_of(self.model)
         self.replica = self.processes.replicated(self.model)
         if isinstance(self.model, DistributedDataParallel):
             self.model = self.model.module  # Passes that give no gradient wait for no process.
 
-    def train(self) -> None:
-        replica, optimizer = self.replica.train(), self.optimizer
+    def train(self) -> int:
+        """Return the number of steps."""
+        optimizer, steps = self.optimizer, 0
+        self.replica.train()
+        if switch_mode := getattr(optimizer, "train", None):  # A schedule-free optimizer has it.
+            switch_mode()
         held_out = None if self.held_out is None else self._endless(self.held_out)
+        needs_closure = isinstance(self.hedge.base if self.hedge else optimizer, LBFGS)
         for batch in read_batches("batches", self.processes.in_step(self.batches), self.device):
-            optimizer.zero_grad()
-            logits = batch.logits(replica)
-            losses = row_losses(logits, batch.labels)
-            if self.penalty is not None:
-                losses = losses + self.penalty()
-            options = self._row_options(batch)
-            if held_out is not None:
-                options |= self._held_out_signal(next(held_out))
-            elif self.signal == "error":
-                options["signal"] = row_errors(logits.detach(), batch.labels)
-            optimizer.weighted_loss(losses, batch.group, **options).backward()
-            optimizer.step()
+            if needs_closure:
+                optimizer.step(partial(self._backward, batch, held_out))  # type: ignore[arg-type]
+            else:
+                self._backward(batch, held_out)
+                optimizer.step()
+            steps += 1
         if not all(parameter.isfinite().all() for parameter in self.model.parameters()):
             raise InputError(
                 "Training diverged: the parameters are no longer finite. Lower the learning rate, "
                 "and check the inputs for NaN."
             )
+        return steps
 
-    def _row_options(self, batch: Batch) -> dict[str, Any]:
-        """Only those in use: a subclass's `weighted_loss` may know nothing of them."""
-        options = {"label": self._label(batch), "weight": batch.weight}
-        return {name: value for name, value in options.items() if value is not None}
+    def _backward(self, batch: Batch, held_out: Iterator[Batch] | None) -> Tensor:
+        self.optimizer.zero_grad()
+        logits = batch.logits(self.replica)
+        losses, options = self._measured(row_losses, logits, batch)
+        if self.penalty is not None:
+            losses = losses + self.penalty()
+        if self.hedge is None:
+            losses, weight = row_values("losses", losses, options.get("weight"), self.device)
+            tiny = torch.finfo(losses.dtype).tiny
+            loss = losses.mean() if weight is None else losses @ weight / (weight.sum() + tiny)
+        else:
+            if held_out is not None:
+                options |= self._held_out_signal(next(held_out))
+            elif self.signal == "error":
+                options["signal"] = self._measured(row_errors, logits.detach(), batch)[0]
+            loss = self.hedge.weighted_loss(losses, batch.group, **options)
+        loss.backward()
+        return loss
 
-    def _label(self, batch: Batch) -> Tensor | None:
-        return None if self.optimizer.classes is None else batch.labels
+    def _measured(
+        self, measure: Callable[[Tensor, Tensor, bool], Tensor], logits: Tensor, batch: Batch
+    ) -> tuple[Tensor, dict[str, Any]]:
+        """The rows' values, and those of `label` and `weight` that are in use."""
+        labels, options = batch.labels, {"weight": batch.weight}
+        if multi_hot := self._is_multi_hot(logits, labels):
+            known = labels != IGNORED_LABEL
+            labels, options["weight"] = labels * known, known
+            if batch.weight is not None:
+                weight = torch.as_tensor(batch.weight, device=self.device)
+                options["weight"] = known * weight.reshape(len(known), -1)
+        if self.hedge and (self.hedge.classes or self.hedge.tags):
+            is_one_hot = labels.shape == logits.shape and labels.ndim == 2 and not multi_hot
+            options["label"] = labels.argmax(1) if is_one_hot else labels
+        in_use = {name: value for name, value in options.items() if value is not None}
+        return measure(logits, labels, multi_hot), in_use
+
+    def _is_multi_hot(self, logits: Tensor, labels: Tensor) -> bool:
+        """The first batch decides. One that could be either is taken for class probabilities."""
+        if self.multi_hot is None:
+            self.multi_hot = is_multi_hot(logits, labels)
+        elif not self.multi_hot and is_multi_hot(logits, labels):
+            raise InputError(
+                "These are multi-label targets, but each row of the first batch had one label, so "
+                "they were trained as one class. Say so from the start, with "
+                "HedgeOGDOptimizer(model, groups, tags=...)."
+            )
+        return self.multi_hot
 
     def _endless(self, held_out: Batches) -> Iterator[Batch]:
         while True:
@@ -78,49 +127,6 @@ class Epoch:
         logits = batch.logits(self.model.eval())
         self.model.train()
         measure = row_errors if self.signal == "error" else row_losses
-        options = {f"signal_{name}": value for name, value in self._row_options(batch).items()}
-        return options | {"signal": measure(logits, batch.labels), "signal_group": batch.group}
-
-    @contextmanager
-    def averaged(self) -> Iterator[None]:
-        """Within the block, every process holds the same averaged model."""
-        keeps_average = self.optimizer.keeps_average
-        with self.optimizer.averaged() if keeps_average else nullcontext():
-            if keeps_average:  # The running statistics belong to the last iterate.
-                batches = read_batches("batches", self.batches, self.device)
-                update_bn(islice(batches, BATCH_NORM_BATCHES), _CalledOnBatch(self.model))
-            self.processes.share_buffers(self.model)
-            yield
-
-    def validate(self, validation: Batches, min_count: MinCount) -> GroupMetrics:
-        """The metrics over the validation rows of all processes, of which some may have none."""
-        model, names = self.model.eval(), self.optimizer.group_names
-        parts = [
-            predict(model, batch, self.optimizer.group_ids(batch.group, self._label(batch)))
-            for batch in (Batch.read(each, self.device) for each in validation)
-        ]
-        shards = self.processes.gather(Predicted.joined(parts) if parts else None)
-        filled = [shard for shard in shards if shard is not None]
-        if not filled:
-            raise InputError("validation is empty. Give it some rows, or leave it out.")
-        if all(_same_rows(shard, filled[0]) for shard in filled[1:]):
-            del filled[1:]  # Every process was given the whole validation set.
-        return Predicted.joined(filled).metrics(names, min_count)
-
-
-def _same_rows(first: Predicted, second: Predicted) -> bool:
-    return all(
-        a.shape == b.shape and torch.allclose(a, b, atol=1e-4)
-        for a, b in zip(first, second, strict=True)
-    )
-
-
-class _CalledOnBatch(nn.Module):
-    """torch's `update_bn` can give a model only one argument."""
-
-    def __init__(self, model: nn.Module) -> None:
-        super().__init__()
-        self.model = model
-
-    def forward(self, batch: Batch) -> Tensor:
-        return batch.logits(self.model)
+        signal, options = self._measured(measure, logits, batch)
+        options = {f"signal_{name}": value for name, value in options.items()}
+        return options | {"signal": signal, "signal_group": batch.group}

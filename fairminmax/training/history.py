@@ -5,18 +5,19 @@ from __future__ import annotations
 import io
 import os
 import pickle
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from fairminmax._support.files import atomic_file
 from fairminmax._support.format_versions import check_format_version
 from fairminmax.errors import InputError
 
 if TYPE_CHECKING:  # A loaded table model has a history, and needs no torch.
-    from torch import Tensor, nn
+    from torch import nn
+    from torch.optim import Optimizer
 
-    from fairminmax.optim import HedgeOGDOptimizer
+    from fairminmax.training.best_epoch import BestEpoch
     from fairminmax.training.processes import Processes
 
 FORMAT_VERSION = 1
@@ -28,12 +29,13 @@ class History:
 
     Attributes:
         steps: The optimizer's steps at its end.
-        weights: The K Hedge weights then.
+        weights: The K Hedge weights then; none for a plain optimizer.
         accuracy: The averaged model's accuracy on the validation set. Without a validation set,
-            this and the next two lists are empty.
+            this and the next two lists are empty. An epoch that could not be measured has NaN.
         worst_group_accuracy: The lowest accuracy of a group there.
         worst_group_loss: The highest loss of a group there.
         best_epoch: The epoch, from 0, whose averaged model was kept.
+        decision: With `decide`, the module to put after the model; otherwise None.
 
     Example:
         >>> history = History(steps=[50, 100], worst_group_accuracy=[0.8, 0.7], best_epoch=0)
@@ -47,6 +49,7 @@ class History:
     worst_group_accuracy: list[float] = field(default_factory=list)
     worst_group_loss: list[float] = field(default_factory=list)
     best_epoch: int = 0
+    decision = cast("nn.Module | None", None)  # No field, so that a stored history is plain values.
 
     @property
     def epochs(self) -> int:
@@ -68,9 +71,8 @@ class History:
 def save_checkpoint(
     path: str | os.PathLike[str],
     model: nn.Module,
-    optimizer: HedgeOGDOptimizer,
-    history: History,
-    best: dict[str, Tensor],
+    optimizer: Optimizer,
+    best: BestEpoch,
 ) -> None:
     import torch
 
@@ -78,8 +80,7 @@ def save_checkpoint(
         "format_version": FORMAT_VERSION,
         "model": model.state_dict(),
         "optimizer": optimizer.state_dict(),
-        "history": asdict(history),
-        "best": best,
+        **best.state_dict(),
     }
     with atomic_file(path) as scratch, scratch.open("wb") as file:
         torch.save(saved, file)
@@ -88,14 +89,15 @@ def save_checkpoint(
 def resume(
     path: str | os.PathLike[str] | None,
     model: nn.Module,
-    optimizer: HedgeOGDOptimizer,
+    optimizer: Optimizer,
+    best: BestEpoch,
     processes: Processes,
-) -> tuple[History, dict[str, Tensor]]:
-    """Load `path`, if it exists. Return the history, and the best model's state so far."""
+) -> None:
+    """Load `path`, if it exists."""
     import torch
 
     if path is None or not processes.on_first(Path(path).exists):
-        return History(), {}
+        return
     try:
         # Only the first process wrote the file, and the others may be on another machine.
         alone = processes.count == 1
@@ -104,7 +106,7 @@ def resume(
         check_format_version("it", saved["format_version"], FORMAT_VERSION)
         model.load_state_dict(saved["model"])
         optimizer.load_state_dict(saved["optimizer"])
-        return History(**saved["history"]), saved["best"]
+        best.load_state_dict(saved)
     except (
         OSError,
         EOFError,

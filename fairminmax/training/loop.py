@@ -1,23 +1,23 @@
 """The one training loop: for the estimator, the command, the recipes and the benchmarks."""
 
 import os
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from copy import deepcopy
 from functools import partial
-from typing import TYPE_CHECKING, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from fairminmax._support.arguments import one_of, whole_number
 from fairminmax.decision.objective import Measure
 from fairminmax.errors import InputError
-from fairminmax.evaluation.group_results import GroupMetrics
-from fairminmax.groups.counting import MinCount, rows_needed
-from fairminmax.optim import HedgeOGDOptimizer
-from fairminmax.training.batch import Batches
+from fairminmax.groups.counting import MinCount
+from fairminmax.training.batch import Batches, refuse_iterators
+from fairminmax.training.best_epoch import BestEpoch, Selection
 from fairminmax.training.epoch import Epoch
 from fairminmax.training.history import History, resume, save_checkpoint
 from fairminmax.training.logits import device_of
@@ -26,16 +26,19 @@ from fairminmax.training.processes import Processes
 if TYPE_CHECKING:
     from fairminmax.reporting.tensorboard.dashboard import Dashboard
 
+# All threads share torch's one random generator, so seeded runs have to take turns with it.
+_GENERATOR = threading.RLock()
+
 
 def train_model(
     model: nn.Module,
-    optimizer: HedgeOGDOptimizer,
+    optimizer: Optimizer,
     batches: Batches,
     validation: Batches | None = None,
     *,
     epochs: int,
     patience: int | None = None,
-    select: Measure = "error",
+    select: Selection | None = None,
     tolerance: float = 0.0,
     min_count: MinCount = "auto",
     penalty: Callable[[], Tensor] | None = None,
@@ -45,6 +48,8 @@ def train_model(
     checkpoint: str | os.PathLike[str] | None = None,
     dashboard: "Dashboard | None" = None,
     on_epoch: Callable[[History], None] | None = None,
+    by_label: bool = False,
+    decide: bool | Mapping[str, Any] = False,
 ) -> History:
     """Train a classifier for its worst group, and leave it with its best averaged parameters.
 
@@ -58,15 +63,18 @@ def train_model(
     Args:
         model: Gives a logit for each class, or a single one for two classes, as a tensor or as
             the `.logits` of its output.
-        optimizer: The optimizer over that model. If it has `classes`, the groups are crossed with
-            `y`, in validation too.
+        optimizer: A `HedgeOGDOptimizer` over that model. If it has `classes` or `tags`, the groups
+            are crossed with `y`, in validation too. Any other optimizer minimises the mean loss.
         batches: A DataLoader, or a list, of `(x, y, group)` or `(x, y, group, weight)`. `x` is a
             tensor, a tuple for `model(*x)` or a dict for `model(**x)`, and `weight` is each row's
-            weight within its group. An epoch is one pass over the batches.
+            weight within its group. `y` holds class ids, or is a multi-hot matrix. An epoch is one
+            pass over the batches.
         validation: The batches of the validation set. Without them, the last epoch is kept.
         epochs: The most epochs to train, those before a checkpoint included.
         patience: Stop once this many epochs have brought no better model.
-        select: Keep the epoch with the least worst-group validation "error" or "loss".
+        select: Keep the epoch with the least worst-group validation "error" or "loss", or the
+            least "balanced" loss over the groups. The default is "error", and "balanced" with
+            `decide`.
         tolerance: Prefer a later epoch that trails the best by less than this, which may be noise.
         min_count: The validation rows that a group needs to count as the worst. "auto" is the
             rule of the scorer and the command: 10 rows, or 5% of the rows of some class.
@@ -78,11 +86,15 @@ def train_model(
         checkpoint: A file that is written after each epoch, and resumed from if it exists.
         dashboard: Receives the validation metrics.
         on_epoch: Called with the history after each epoch, on every process.
+        by_label: Cross the validation groups with the label even if the optimizer does not.
+        decide: Whether to give `fit_decision` the kept model's validation logits, or a dict of its
+            options. The result is `history.decision`.
 
     Returns:
         The steps, group weights and validation metrics of each epoch.
 
     Example:
+        >>> from fairminmax import HedgeOGDOptimizer
         >>> x, y = torch.tensor([[-1.0], [1.0]]), torch.tensor([0, 1])
         >>> model, batch = nn.Linear(1, 1), (x, y, y)
         >>> optimizer = HedgeOGDOptimizer(model, groups=2)
@@ -92,56 +104,53 @@ def train_model(
     whole_number("epochs", epochs, 1)
     whole_number("seed", seed, 0)
     patience = epochs if patience is None else whole_number("patience", patience, 1)
-    rows_needed(min_count)  # Refuses a bad value now, and not after the first epoch.
-    one_of("select", select, get_args(Measure))
     one_of("signal", signal, get_args(Measure))
-    for name, given in {"batches": batches, "validation": validation, "held_out": held_out}.items():
-        if isinstance(given, Iterator):
-            raise InputError(f"{name} can be read only once. Pass a DataLoader or a list.")
-    processes = Processes(optimizer.process_group)
-    history, best = resume(checkpoint, model, optimizer, processes)
-    epoch = Epoch(model, optimizer, batches, held_out, signal, penalty, processes)
+    refuse_iterators(held_out=held_out)
+    decision_options = {} if decide is True else None if decide is False else dict(decide)
+    if decision_options is not None and (validation is None or getattr(optimizer, "tags", None)):
+        raise InputError("decide needs `validation`, with one class for each row.")
+    with seeded_torch(seed, device_of(model)):  # Even a pass in order draws from the generator.
+        best = BestEpoch(
+            model,
+            optimizer,
+            validation,
+            select=select or ("error" if decision_options is None else "balanced"),
+            tolerance=tolerance,
+            min_count=min_count,
+            by_label=by_label,
+            batches=batches,
+        )
+    processes = Processes(getattr(optimizer, "process_group", None))
+    processes.agree(
+        {"epochs": epochs, "patience": patience, "seed": seed, "signal": signal}
+        | {"decide": repr(decide), "checkpoint": checkpoint is not None}
+        | {"optimizer": type(optimizer).__name__}
+    )
+    resume(checkpoint, model, optimizer, best, processes)
+    history, epoch = (
+        best.history,
+        Epoch(model, optimizer, batches, held_out, signal, penalty, processes),
+    )
+    if dashboard is not None and history.steps:
+        dashboard.continue_from(history.steps[-1])
 
     while history.epochs < min(epochs, history.best_epoch + 1 + patience):
         epoch_seed = int(np.random.SeedSequence([seed, history.epochs]).generate_state(1)[0])
         _seed_order(epoch_seed, batches, held_out)
         with seeded_torch(epoch_seed + processes.rank, device_of(model)):
-            epoch.train()
-            history.steps.append(optimizer.steps)
-            history.weights.append(optimizer.weights.tolist())
-            with epoch.averaged():
-                if validation is None:
-                    history.best_epoch = history.epochs - 1
-                else:
-                    metrics = epoch.validate(validation, min_count)
-                    _record(history, metrics, select, tolerance)
-                if history.best_epoch == history.epochs - 1:
-                    best = deepcopy(model.state_dict())
-        if dashboard is not None and validation is not None:
+            counted = sum(history.steps[-1:]) + epoch.train()
+            metrics = best.update(getattr(optimizer, "steps", counted))
+        if dashboard is not None and metrics is not None:
             dashboard.log_validation(metrics)
         if checkpoint is not None:
-            processes.on_first(
-                partial(save_checkpoint, checkpoint, model, optimizer, history, best)
-            )
+            processes.on_first(partial(save_checkpoint, checkpoint, model, optimizer, best))
         if on_epoch is not None:
             on_epoch(history)
-    model.load_state_dict(best)
-    model.eval()
+    best.restore()
+    if decision_options is not None:
+        with seeded_torch(seed, device_of(model)):
+            history.decision = best.decision(**decision_options)
     return history
-
-
-def _record(history: History, metrics: GroupMetrics, select: Measure, tolerance: float) -> None:
-    assert metrics.worst_group_loss is not None
-    history.accuracy.append(metrics.accuracy)
-    history.worst_group_accuracy.append(metrics.worst_group_accuracy)
-    history.worst_group_loss.append(metrics.worst_group_loss)
-
-    losses = history.worst_group_loss
-    badness = losses if select == "loss" else [1 - each for each in history.worst_group_accuracy]
-    best, latest = history.best_epoch, history.epochs - 1
-    improves = (badness[latest], losses[latest]) < (badness[best], losses[best])
-    if badness[latest] < min(badness) + tolerance or improves:
-        history.best_epoch = latest
 
 
 def _seed_order(seed: int, *loaders: Batches | None) -> None:
@@ -159,6 +168,6 @@ def _seed_order(seed: int, *loaders: Batches | None) -> None:
 def seeded_torch(seed: int, device: torch.device) -> Iterator[None]:
     """Seed torch within the block, and spare the caller's random state."""
     devices = [] if device.type == "cpu" else [device]
-    with torch.random.fork_rng(devices, device_type=device.type):
+    with _GENERATOR, torch.random.fork_rng(devices, device_type=device.type):
         (torch.manual_seed if devices else torch.default_generator.manual_seed)(seed)
         yield

@@ -1,10 +1,10 @@
+from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
 
 import pytest
 import torch
 from torch import nn
 
-from benchmarks.group_dro import GroupDRO, GroupDROOptimizer
 from fairminmax import HedgeOGDOptimizer
 from fairminmax.data import GroupedData, GroupedDataset
 from fairminmax.errors import InputError
@@ -215,18 +215,60 @@ def test_the_penalty_is_added_to_the_loss():
     assert model.weight.item() == pytest.approx(1 - 0.1)
 
 
-def test_group_dro_runs_through_the_loop_as_it_does_by_hand():
-    model, batches = nn.Linear(3, 1), list(loaders().train)
-    twin, dro = deepcopy(model), GroupDRO(2, 0.5)
-    optimizer = GroupDROOptimizer(model, ["many", "few"], 0.5, lr=0.1, average=False)
-    history = train_model(model, optimizer, batches, epochs=1)
-    descent = torch.optim.SGD(twin.parameters(), 0.1)
-    for x, y, group in batches:
-        descent.zero_grad()
-        dro.loss(row_losses(twin(x), y), group).backward()
-        descent.step()
-    torch.testing.assert_close(model.state_dict(), twin.state_dict())
-    assert history.weights[0] == pytest.approx(dro.weights.tolist(), abs=1e-5)
+@pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.LBFGS])
+def test_a_plain_optimizer_trains_as_it_does_by_hand(kind):
+    model, batches = nn.Linear(3, 2), list(loaders().train)[:3]
+    twin = deepcopy(model)
+    history = train_model(
+        model, kind(model.parameters()), batches, batches, epochs=1, by_label=True
+    )
+    optimizer = kind(twin.parameters())
+    for x, y, _ in batches:
+
+        def closure(x=x, y=y):
+            optimizer.zero_grad()
+            (loss := row_losses(twin(x), y).mean()).backward()
+            return loss
+
+        optimizer.step(closure)
+    assert_same(model.state_dict(), twin.state_dict())
+    metrics = evaluate_model(twin, batches, "01", by_label=True, min_count="auto")
+    assert (history.steps, history.worst_group_accuracy) == ([3], [metrics.worst_group_accuracy])
+
+
+def test_seeded_runs_in_two_threads_equal_a_lone_one():
+    def trained(pair):
+        train_model(*pair, loaders().train, loaders().validation, epochs=2)
+        return pair[0].state_dict()
+
+    alone, pairs = trained(network()), [network() for _ in range(4)]
+    with ThreadPoolExecutor(2) as pool:
+        for state in pool.map(trained, pairs):
+            assert_same(state, alone)
+
+
+@pytest.mark.parametrize("options", [None, {}, {"tags": 4}])
+def test_multi_hot_targets_train_each_tag(options):
+    torch.manual_seed(0)
+    model, x, group = nn.Linear(4, 4), torch.randn(256, 4), torch.randint(2, (256,))
+    y = (x > -0.5).long()
+    y[::7, 0] = -100
+    optimizer, batches = torch.optim.Adam(model.parameters(), 0.1), [(x, y, group)]
+    if options is not None:
+        optimizer = HedgeOGDOptimizer(model, 2, base=optimizer, **options)
+    history = train_model(model, optimizer, batches * 50, batches, epochs=2)
+    right = ((model(x) > 0) == y)[y >= 0].double().mean().item()
+    assert history.accuracy[history.best_epoch] == pytest.approx(right)
+    assert evaluate_model(model, batches, "ab").accuracy == pytest.approx(right)
+    assert right > 0.95
+
+
+def test_multi_hot_targets_are_never_trained_on_as_one_class():
+    model, x, group = nn.Linear(2, 2), torch.eye(2), torch.tensor([0, 1])
+    batches = [(x, torch.eye(2), group), (x, torch.ones(2, 2), group)]
+    for classes, given in (None, batches), (2, batches[1:]):
+        with pytest.raises(InputError, match=r"multi-label.*tags"):
+            train_model(model, HedgeOGDOptimizer(model, 2, classes=classes), given, epochs=1)
 
 
 @pytest.mark.parametrize(
@@ -236,6 +278,7 @@ def test_group_dro_runs_through_the_loop_as_it_does_by_hand():
         ({"patience": 0}, "patience"),
         ({"select": "accuracy"}, "select"),
         ({"signal": "margin"}, "signal"),
+        ({"decide": True}, "decide needs `validation`"),
         ({"seed": -1}, "seed"),
         ({"min_count": "many"}, "min_count"),
         ({"batches": []}, "batches is empty"),

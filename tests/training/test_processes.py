@@ -23,6 +23,7 @@ def test_two_processes_train_as_one(tmp_path):
     first, second = (torch.load(tmp_path / rank / "results.pt") for rank in "01")
     for results in (first, second):
         assert "different numbers of batches: [3, 2]" in results.pop("uneven")
+        assert "disagree on epochs" in results.pop("other epochs")
         assert "Cannot resume from" in results.pop("bad checkpoint")
         assert "bad.pt" in results.pop("unwritable")
     torch.testing.assert_close(first, second, rtol=0, atol=0)

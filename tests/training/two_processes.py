@@ -80,6 +80,7 @@ def main(folder):
         "resumed": run(**noisy, epochs=4, checkpoint=own / "run.pt", seed=1),
         "stream": run(batches=Stream(uneven), epochs=1),
         "uneven": refusal(batches=uneven),
+        "other epochs": refusal(epochs=2 + rank),
         "bad checkpoint": refusal(checkpoint=own / "bad.pt"),
         "unwritable": refusal(checkpoint=own / "bad.pt" / "run.pt"),
     }

@@ -11,6 +11,7 @@ import torch.distributed
 from numpy.typing import NDArray
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
+from torch.optim import Optimizer
 
 from fairminmax._support.arguments import whole_number
 from fairminmax._support.warning import warn
@@ -40,6 +41,7 @@ class Dashboard:
 
     Args:
         optimizer: The optimizer to follow. A checkpoint can be loaded before or after this call.
+            A plain torch optimizer has no groups, so its run shows the validation curves alone.
         log_dir: A folder, or your own SummaryWriter, which is never closed or purged.
         every: The steps between two points of a curve.
         optimum: The least worst-group loss of one round, for the regret curves: a number, or the
@@ -60,7 +62,7 @@ class Dashboard:
 
     def __init__(
         self,
-        optimizer: HedgeOGDOptimizer,
+        optimizer: Optimizer,
         log_dir: "str | os.PathLike[str] | SummaryWriter",
         *,
         every: int = 100,
@@ -69,11 +71,14 @@ class Dashboard:
         settings: Mapping[str, Any] | None = None,
         max_groups: int = 20,
     ) -> None:
+        optimizer = getattr(optimizer, "optimizer", optimizer)  # As Accelerate wraps it.
         _check_options(optimizer, optimum, bound, settings)
         self._optimizer = optimizer
+        self._hedge = hedge = optimizer if isinstance(optimizer, HedgeOGDOptimizer) else None
+        self._counted: int | None = None
         self._every = whole_number("every", every, 1)
         self._max_groups = whole_number("max_groups", max_groups, 1)
-        self._names = summaries.tag_names(optimizer.group_names)
+        self._names = summaries.tag_names(hedge.group_names if hedge else ())
         self._step: int | None = None
         self._tags_at_step: set[str] = set()
         self._events: EventFolder | BorrowedWriter | None = None
@@ -82,8 +87,8 @@ class Dashboard:
         self._regret = None if optimum is None else RegretCurves(optimum, bound, len(self._names))
         known = {
             "groups": len(self._names),
-            "base": type(optimizer.base).__name__,
-            "tradeoff": optimizer.tradeoff,
+            "base": type(hedge.base if hedge else optimizer).__name__,
+            "tradeoff": hedge.tradeoff if hedge else 0.0,
         }
         if isinstance(log_dir, str | os.PathLike):
             self._events = EventFolder(log_dir)
@@ -91,7 +96,7 @@ class Dashboard:
             self._events = BorrowedWriter(log_dir)
         location, few = self._events.location, self._few(self._names)
         self._group_runs = None
-        if not few and len(self._names) <= MOST_GROUPS and "://" not in location:
+        if not few and 0 < len(self._names) <= MOST_GROUPS and "://" not in location:
             self._group_runs = GroupRuns(location, self._names)
         layout = summaries.layout(
             regret=optimum is not None,
@@ -114,7 +119,7 @@ class Dashboard:
             )
         if self._events is None:
             return
-        if (step := self._optimizer.steps) != self._step:
+        if (step := self._steps()) != self._step:
             self._start_at(step, resumed=step > 0)
         names = summaries.tag_names(metrics.group_names)
         accuracies = np.array([group.accuracy for group in metrics.groups], dtype=float)
@@ -130,9 +135,13 @@ class Dashboard:
         self._write(summaries.scalars(overall) + curves)
         self._write_to_group_runs(names, counts > 0, {"group_accuracy": accuracies})
 
+    def continue_from(self, steps: int) -> None:
+        """Say how many steps a resumed plain optimizer has taken, if it keeps no count, as SGD."""
+        self._counted = steps
+
     def close(self) -> None:
         """Log the last step and stop following the optimizer."""
-        if self._events is not None and self._step == self._optimizer.steps:
+        if self._events is not None and self._step == self._steps():
             self._log_training(last=True)
         self._detach()
 
@@ -150,8 +159,17 @@ class Dashboard:
             self._events = None
             self._hook.remove()
 
+    def _steps(self) -> int:
+        if self._hedge is not None:
+            return self._hedge.steps
+        if self._counted is not None:
+            return self._counted
+        return max((int(each.get("step", 0)) for each in self._optimizer.state.values()), default=0)
+
     def _after_step(self, *_: Any) -> None:
-        step = self._optimizer.steps
+        if self._hedge is None:
+            self._counted = max(self._steps(), 1) if self._counted is None else self._counted + 1
+        step = self._steps()
         if step - 1 == self._step:
             self._step = step
             self._tags_at_step.clear()
@@ -175,8 +193,7 @@ class Dashboard:
         self._log_training()
 
     def _log_training(self, *, last: bool = False) -> None:
-        statistics = self._optimizer.statistics()
-        if statistics.rounds == 0:
+        if self._hedge is None or (statistics := self._hedge.statistics()).rounds == 0:
             return
         scalars = {
             "hedge/effective_groups": float(statistics.effective_groups),
@@ -262,11 +279,10 @@ def _rank() -> int:
 
 
 def _check_options(optimizer: Any, optimum: Any, bound: Any, settings: Any) -> None:
-    if not isinstance(optimizer, HedgeOGDOptimizer):
-        raise InputError(
-            f"Dashboard follows a HedgeOGDOptimizer, not a {type(optimizer).__name__}. If a "
-            "library has wrapped yours, pass the one that you made."
-        )
+    if not isinstance(optimizer, Optimizer):
+        raise InputError(f"Dashboard follows a torch optimizer, not a {type(optimizer).__name__}.")
+    if optimum is not None and not isinstance(optimizer, HedgeOGDOptimizer):
+        raise InputError("optimum needs a HedgeOGDOptimizer, which sums the groups' losses.")
     if settings is not None and not isinstance(settings, Mapping):
         raise InputError(
             f"settings must be a dict, not a {type(settings).__name__}. Pass vars(arguments) for "

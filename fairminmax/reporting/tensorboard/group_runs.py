@@ -17,7 +17,8 @@ from fairminmax.reporting.tensorboard.events import EventFile, own_files
 # TensorBoard has seven colours, so more groups than that are spread over two charts.
 COLOURS = 7
 MOST_GROUPS = 2 * COLOURS
-_NAME_LENGTH = 56  # A file name holds 255 bytes, and a character takes up to four.
+# A file name holds 255 bytes, and on Windows a whole path may hold no more.
+_NAME_BYTES = 80 if os.name == "nt" else 240
 _FORBIDDEN = re.compile(r'[/\\<>:"|?*]|[. ]$' if os.name == "nt" else "/")
 _LOOK_ALIKES = {"/": "\u2215", ".": "\u2024", " ": "\u2423"}
 
@@ -68,9 +69,17 @@ class GroupRuns:
     def _file(self, name: str) -> EventFile:
         if name not in self._files:
             # The number keeps folders apart and in order, which is the order of the colours.
-            title = f"{self._numbers[name]:02} {name[:_NAME_LENGTH]}"
-            self._files[name] = EventFile(self._folder / _FORBIDDEN.sub(_look_alike, title))
+            title = f"{self._numbers[name]:02} {_FORBIDDEN.sub(_look_alike, name)}"
+            self._files[name] = EventFile(self._folder / _shortened(title))
         return self._files[name]
+
+
+def _shortened(title: str) -> str:
+    """Cut from the middle, since the cells of one group differ only at the end."""
+    if len(encoded := title.encode()) <= _NAME_BYTES:
+        return title
+    ends = encoded[: _NAME_BYTES // 2], encoded[-_NAME_BYTES // 2 :]
+    return "\u2026".join(end.decode(errors="ignore") for end in ends)
 
 
 def _look_alike(found: re.Match[str]) -> str:

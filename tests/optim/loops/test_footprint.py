@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -10,6 +11,8 @@ from torch.utils._pytree import tree_leaves
 
 from benchmarks.step_cost import extra_memory
 from fairminmax import Ball, Box, HedgeOGDOptimizer, Simplex
+from fairminmax.errors import InputError
+from fairminmax.training.batch import Batch
 from tests.optim.support import GROUPS, batches, hedge_alone, pair, play, train
 
 
@@ -99,6 +102,8 @@ def test_a_device_without_float64_is_sent_none(monkeypatch):
             monkeypatch.setattr(module, "widest_dtype", widest_dtype)
     state = HedgeOGDOptimizer(torch.nn.Linear(4, 2, device="meta"), 2).state_dict()
     assert {leaf.dtype for leaf in tree_leaves(state) if torch.is_tensor(leaf)} == {torch.float32}
+    batch = torch.ones(2, 4), torch.ones(2), [0, 1], torch.ones(2, dtype=torch.float64)
+    assert Batch.read(batch, torch.device("meta")).weight.dtype is torch.float32
 
 
 def test_integer_ids_need_no_groups_by_rows_matrix():
@@ -122,3 +127,19 @@ def test_importing_the_package_loads_nothing_that_torch_does_not():
     )
     added = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert {name.split(".")[0] for name in added} - sys.stdlib_module_names == {"fairminmax"}
+
+
+@pytest.mark.parametrize("fault", [NotImplementedError, AttributeError])
+def test_checks_still_tell_good_from_bad_without_torchs_own_assertion(monkeypatch, fault):
+    monkeypatch.setattr(torch, "_assert_async", Mock(side_effect=fault))
+    optimizer, x = hedge_alone(2, classes=2)
+    play(optimizer, x, [1.0, 2.0], torch.eye(2), label=[0, 1], weight=[1, 2])
+    assert optimizer.statistics().rounds == 1
+    with pytest.raises(InputError, match="label holds an id outside"):
+        play(optimizer, x, [1.0, 2.0], [0, 1], label=[0, 2])
+
+
+def test_a_failure_of_the_device_is_not_blamed_on_the_groups(monkeypatch):
+    monkeypatch.setattr(torch, "constant_pad_nd", Mock(side_effect=NotImplementedError("kernel")))
+    with pytest.raises(NotImplementedError, match="kernel"):
+        play(*hedge_alone(2), [1.0, 2.0], [0, 1])

@@ -12,6 +12,7 @@ from tensorboard.plugins.hparams import metadata as hparams
 
 from fairminmax import Dashboard, HedgeOGDOptimizer, group_metrics
 from fairminmax.errors import InputError
+from fairminmax.training import train_model
 from tests.reporting.examples import AWKWARD_NAMES, metrics_with
 from tests.reporting.tensorboard.runs import curves, group_curves, play, quadratic, read
 
@@ -148,7 +149,30 @@ def test_groups_appear_under_their_names_whatever_those_hold(tmp_path):
     assert [found[f"group_loss/{name}"][1] for name in shown] == pytest.approx(losses[0])
     assert len(charts(tmp_path)["Loss by group"]) == len(names)
     runs = group_curves(tmp_path)
-    assert [run[3:] for run in runs] == [name.replace("/", "\u2215")[:56] for name in shown]
+    for run, name in zip(runs, shown, strict=True):
+        assert run[3:33] == name.replace("/", "\u2215")[:30]
+
+
+@pytest.mark.parametrize("stem", ["long " * 15, "長" * 200])
+def test_the_cells_of_a_long_group_keep_their_labels(tmp_path, stem):
+    optimizer = quadratic([stem], classes=2)
+    with Dashboard(optimizer, tmp_path):
+        play(optimizer, 1)
+    assert [run[-7:] for run in group_curves(tmp_path)] == ["label=0", "label=1"]
+
+
+@pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.SGD])
+def test_a_plain_optimizer_shares_the_validation_tags_and_resumes(tmp_path, kind):
+    batches = [(torch.eye(2), torch.tensor([0, 1]), ["a", "b"])] * 3
+    for epochs in 2, 3:
+        model = torch.nn.Linear(2, 2)
+        optimizer, folder = kind(model.parameters()), tmp_path / "run"
+        with Dashboard(optimizer, folder) as dashboard:
+            options = {"epochs": epochs, "checkpoint": tmp_path / "run.pt", "dashboard": dashboard}
+            train_model(model, optimizer, batches, batches, **options)
+    found = curves(folder)
+    assert list(found["validation/worst_group_accuracy"]) == [3, 6, 9]
+    assert list(found["group_accuracy/b"]) == [3, 6, 9]
 
 
 @pytest.mark.parametrize(("groups", "first_chart"), [(7, 7), (8, 4), (13, 7), (14, 7)])
@@ -242,7 +266,8 @@ def test_settings_reach_the_text_and_hparams_tabs_as_they_are(tmp_path):
         ({"settings": ["lr"]}, "settings must be a dict"),
         ({"log_dir": None}, "log folder or a"),
         ({"log_dir": "s3://bucket/run"}, "SummaryWriter"),
-        ({"optimizer": torch.optim.SGD([torch.ones(1)])}, "not a SGD"),
+        ({"optimizer": torch.nn.Linear(1, 1)}, "not a Linear"),
+        ({"optimizer": torch.optim.SGD([torch.ones(1)]), "optimum": 1}, "needs a HedgeOGD"),
         ({"optimizer": quadratic(tradeoff=0.5), "optimum": 1}, "tradeoff=0.5"),
     ],
 )
