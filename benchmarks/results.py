@@ -19,6 +19,8 @@ MODULES = (
     "step_cost",
     "logging_cost",
     "solver_speed",
+    "metrics_speed",
+    "subgroup_search",
     "estimator_scale",
 )
 SECTIONS = ("tables", "easy", *MODULES)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from fairminmax._support.files import staged_folder
 from fairminmax.cli import options, output
@@ -41,11 +41,22 @@ def audit(
     weight: Annotated[
         str | None, Option(metavar="COLUMN", help="Each row's weight, such as a survey weight.")
     ] = None,
-    positive_label: Annotated[
-        str | None, Option(metavar="LABEL", help="Default: the last of two classes, sorted.")
+    subject: Annotated[
+        str | None,
+        Option(metavar="COLUMN", help="Whose row each is, so that intervals count subjects."),
+    ] = None,
+    positive_label: options.PositiveLabel = None,
+    require: options.Requirements = None,
+    find_groups: Annotated[
+        bool,
+        Option("--find-groups", help="Search the other columns for the worst-served subgroups."),
+    ] = False,
+    drop: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="A column not to search. Repeatable.")
     ] = None,
     group: options.Groups = None,
     cut: options.Cuts = None,
+    maps: options.Maps = None,
     by_label: options.ByLabel = True,
     overlap: options.Overlap = False,
     group_separator: options.GroupSeparator = None,
@@ -68,31 +79,41 @@ def audit(
     sheet: options.Sheet = None,
     header_row: options.HeaderRow = None,
     date_order: options.DateOrder = None,
+    latest_year: options.LatestYear = None,
+    categorical: options.Categorical = None,
     numeric: options.Numeric = None,
     missing: options.Missing = None,
     blank_label: options.BlankLabel = None,
 ) -> None:
     """Measure how well any model's predictions serve each group.
 
+    The exit status is 3 if a requirement is not met.
+
     \b
     Examples:
       fairminmax audit scored.csv --target repaid --prediction approved --group sex --out audit
       fairminmax audit scored.csv --target repaid --probability chance --group age --cut age=25
       fairminmax audit scored.csv --target repaid --score points --threshold 600 --group sex
+      fairminmax audit scored.csv --target repaid --group sex --require 'worst_group_recall >= 0.7'
+      fairminmax audit scored.csv --target repaid --find-groups
     """
     _check_outputs(prediction, probability, score, threshold)
-    if unnamed := not (prediction or probability or score):
-        prediction = "prediction"
+    if drop and not find_groups:
+        raise InputError("--drop keeps a column from the search. Give --find-groups too.")
     if out is not None and (out.expanduser() / "model.json").exists():
         raise InputError(f"{out} holds a training run and its report. Choose another folder.")
     staging = out and staged_folder(out, output.REPORT_FILES, overwrite, output.HOW_TO_OVERWRITE)
     with staging or nullcontext() as scratch, output.collected_warnings() as warned:
-        from fairminmax.cli.target import as_classes, check_classes
-        from fairminmax.encoders.table.cells.reading import Reading
+        from fairminmax.cli.audited_file import AuditedFile
+        from fairminmax.decision.requirement import parse_requirements
+        from fairminmax.training.workflows.audit import audit_rows
 
-        named = target, prediction, probability or score, weight
-        grouped = *(group or ()), *(each.rpartition("=")[0] for each in cut or ())
-        table = options.read_file(
+        requirements = parse_requirements(require)
+        audited = AuditedFile(
+            target, prediction, probability, score, threshold, weight, subject,
+            group or (), cut or (), maps or (), find_groups, drop or (), blank_label,
+        )  # fmt: skip
+        rows = audited.read(
             file,
             encoding=encoding,
             delimiter=delimiter,
@@ -100,38 +121,18 @@ def audit(
             sheet=sheet,
             header_row=header_row,
             date_order=date_order,
+            latest_year=latest_year,
+            categorical=categorical,
             numeric=numeric,
             missing=missing,
-            like=Reading(needed=tuple(filter(None, (*named, *grouped)))),
         )
-        frame = table.frame
-        if unnamed and prediction not in frame:
-            raise InputError(
-                "Name the model's output, with --prediction, --probability or --score."
-            )
-        truth, predicted, scores, weights = (
-            None if name is None else frame[options.columns_named([name], frame)[0]]
-            for name in named
-        )
-        assert truth is not None
-        truth = as_classes(truth, options.cut_points(cut, frame).get(truth.name, []), blank_label)
-        check_classes(truth)
-        groups, cuts = options.grouping(group, cut, frame, truth.name)
-        from fairminmax.groups.listed_cells import split_cells
-        from fairminmax.training.workflows.audit import audit_table
-
-        report = audit_table(
+        report = audit_rows(
             file.name,
-            truth,
-            predicted,
-            scores,
-            split_cells(frame[groups], group_separator),
-            are_probabilities=probability is not None,
-            threshold=threshold,
-            sample_weight=weights,
+            rows,
             positive_label=positive_label,
-            cuts=cuts,
+            requirements=requirements,
             overlap=overlap,
+            separator=group_separator,
             by_label=by_label,
             min_count=min_count or "auto",
         )
@@ -139,8 +140,8 @@ def audit(
             output.tell(f"Note: {note}")
         report = replace(
             report,
-            data=replace(report.data, caveats=[*table.notes, *report.data.caveats]),
-            extra_warnings=[*report.extra_warnings, *warned],
+            data=replace(report.data, caveats=[*audited.notes, *report.data.caveats]),
+            extra_warnings=[*audited.warnings, *report.extra_warnings, *warned],
         )
         if scratch is not None:
             output.write_report(report, scratch)
@@ -149,6 +150,9 @@ def audit(
         output.tell("Pass --out DIR to write report.html and report.json.")
     else:
         output.say(f"Report: {out / 'report.html'}", aside=as_json)
+    if missed := [each.requirement for each in report.requirements if not each.met]:
+        output.tell(f"Not met: {'; '.join(missed)}.")
+        raise Exit(3)
 
 
 def _check_outputs(

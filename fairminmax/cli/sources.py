@@ -106,7 +106,7 @@ def open_source(
     if target in (text, image):
         raise InputError(f"{target!r} is the target, so it cannot be the text or the image too.")
     value_maps = parse_maps(maps, frame.columns)
-    warnings = list(unused_maps(frame, value_maps))
+    warnings = list(unused_maps(frame, value_maps).values())
     frame = with_maps(frame, value_maps)
     points = options.cut_points(cut, frame).get(target, [])
     labels = every_label = as_classes(frame[target], points, blank_label)
@@ -186,7 +186,7 @@ def _named(
         dataset.split,
         f"{dataset.source}; {dataset.licence}",
         dataset.caveats,
-        tuple(unused_maps(table, value_maps)),
+        tuple(unused_maps(table, value_maps).values()),
         subjects=dataset.subjects,
         official_test=dataset.official_test,
         _flags={key: flags.get(key) for key in _OVERRIDES},

@@ -1,5 +1,6 @@
 """`fairminmax train`."""
 
+import os
 import shutil
 from contextlib import suppress
 from dataclasses import replace
@@ -113,6 +114,23 @@ def train(
         bool,
         Option("--tradeoff-curve", help="Train a linear model or MLP anew for each point of it."),
     ] = False,
+    require: options.Requirements = None,
+    confidence: Annotated[
+        float | None,
+        Option(metavar="X", help="The chance, such as 0.95, that --require holds on new people."),
+    ] = None,
+    cost: Annotated[
+        list[str] | None,
+        Option(
+            metavar="TRUE:ANSWER=X",
+            help="The cost of a mistake, such as yes:no=5 for a missed yes. Others cost 1. "
+            "Repeatable.",
+        ),
+    ] = None,
+    positive_label: options.PositiveLabel = None,
+    refit: Annotated[
+        bool, Option("--refit", help="After the test, fit the model to save on all rows.")
+    ] = False,
     signal: Annotated[
         _Signal, Option(help="Whether the groups' weights finally follow error rates or losses.")
     ] = _Signal.error,
@@ -157,6 +175,13 @@ def train(
     if (fine_tune or backbone) and not (text or image):
         flag = "--fine-tune" if fine_tune else "--backbone"
         raise InputError(f"{flag} is for text or images. Name their column with --text or --image.")
+    again = {"--tradeoff-curve": tradeoff_curve and model != _Model.auto, "--refit": refit}
+    for flag in (flag for flag, is_given in again.items() if is_given and fine_tune):
+        if os.environ.get("WORLD_SIZE", "1") != "1":
+            raise InputError(
+                f"{flag} fine-tunes again, which several processes cannot share. Leave it out, or "
+                "run on one process."
+            )
     # Under torchrun, the other processes only share in the fine-tuning.
     is_first = output.is_first_process()
     if not is_first and not fine_tune:
@@ -167,12 +192,14 @@ def train(
         output.collected_warnings() as warned,
     ):
         from fairminmax._support.progress import progress_bars
+        from fairminmax.cli.aim_flags import AimFlags
         from fairminmax.cli.sources import open_source
         from fairminmax.cli.split_flags import SplitFlags
         from fairminmax.cli.training_input import TrainingInput
         from fairminmax.training import MinMaxClassifier, save_model
         from fairminmax.training.workflows.table_run import train_and_report
 
+        aims = AimFlags(require, confidence, cost, positive_label)
         split_flags = SplitFlags(
             split_by, split_column, split_time, test, folds, fit_on_validation, fine_tune
         )
@@ -217,6 +244,7 @@ def train(
             log_dir=scratch and (out / _CHECKPOINT if fine_tune else scratch) / _EVENTS,
             random_state=seed,
             verbose=False,
+            **aims.options(given.labels),
             **source.overrides(given.features.columns),
         )
         table = given.labelled_table(estimator)
@@ -231,6 +259,7 @@ def train(
                 plan,
                 given.description,
                 retrain_curve=tradeoff_curve,
+                refit=refit,
                 progress=progress,
             )
         warned[:0] = *source.warnings, *given.warnings

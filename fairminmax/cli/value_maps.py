@@ -61,16 +61,18 @@ def with_maps(frame: pd.DataFrame, maps: ValueMaps) -> pd.DataFrame:
     )
 
 
-def unused_maps(frame: pd.DataFrame, maps: ValueMaps) -> Iterator[str]:
-    """A sentence for each old value that no row has, which may be a slip."""
+def unused_maps(frame: pd.DataFrame, maps: ValueMaps) -> dict[tuple[str, str], str]:
+    """A sentence for each column and old value that no row has, which may be a slip."""
+    sentences = {}
     for name in (name for name in maps if name in frame):
         values = distinct(frame[name])[1]
         present = {*map(_key, values), *[""] * bool(frame[name].isna().any())}
         for old in (old for old in maps[name] if _key(old) not in present):
-            yield (
+            sentences[name, old] = (
                 f"--map changed nothing for {old!r}, since no row of {name!r} has that value. It "
                 f"has {listed(list(map(value_text, values)))}."
             )
+    return sentences
 
 
 def abbreviation_notes(groups: pd.DataFrame) -> Iterator[str]:

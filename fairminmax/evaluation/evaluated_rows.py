@@ -106,8 +106,8 @@ class EvaluatedRows:
 
     def with_probabilities(self, probabilities: Any, positive: int | None) -> Self:
         """These give the log loss and, with a positive class, the AUROC and the calibration."""
-        tally, (rows, kinds, weights) = self.tally, self._kept_rows()
-        table = _checked_probabilities(probabilities, self.given, len(tally.classes))[rows]
+        tally, (rows, kinds, weights) = self.tally, self.kept_rows()
+        table = _checked_probabilities(probabilities, self.given, len(tally.classes), rows)
         if table.ndim == 1:
             scores = table
             of_truth = np.where((tally.truth == positive)[kinds], table, 1 - table)
@@ -124,17 +124,18 @@ class EvaluatedRows:
 
     def with_scores(self, scores: Floats, are_probabilities: bool) -> Self:
         """Take the AUROC, and the calibration of probabilities, from a score for each row."""
-        rows, kinds, weights = self._kept_rows()
+        rows, kinds, weights = self.kept_rows()
         ranking = Ranking(scores[rows], weights, kinds, are_probabilities)
         return replace(self, tally=replace(self.tally, ranking=ranking))
 
-    def _kept_rows(self) -> tuple[Any, NDArray[np.int32], Floats | None]:
+    def kept_rows(self, among: Ids | None = None) -> tuple[Any, NDArray[np.int32], Floats | None]:
         """Which rows are in the tally, their kinds there, and their weights."""
         each = self.given.each_row
         assert each is not None
-        if self.kept.all():
+        if among is None and self.kept.all():
             return slice(None), each.kinds, each.weights
-        rows, places = self.kept[each.kinds], self.kept.cumsum(dtype=np.int32) - 1
+        rows = self.kept[each.kinds] if among is None else among[self.kept[each.kinds[among]]]
+        places = self.kept.cumsum(dtype=np.int32) - 1
         return rows, places[each.kinds[rows]], None if each.weights is None else each.weights[rows]
 
 
@@ -192,8 +193,8 @@ def _class_ids(labels: LabelCoder, column: pd.Series, name: str, excused: Any = 
     return ids
 
 
-def _checked_probabilities(probabilities: Any, given: RowKinds, classes: int) -> Floats:
-    """N x C, or the N probabilities of the positive class."""
+def _checked_probabilities(probabilities: Any, given: RowKinds, classes: int, kept: Any) -> Floats:
+    """For the `kept` rows: one for each class, or that of the positive class alone."""
     try:
         table = as_array(probabilities).astype(float, copy=False)
     except (TypeError, ValueError) as error:
@@ -208,7 +209,7 @@ def _checked_probabilities(probabilities: Any, given: RowKinds, classes: int) ->
             f"probabilities has shape {table.shape}, but there are {rows} rows and {classes} "
             f"{what}, and their order as classes."
         )
-    table = table.ravel() if tagged or is_one_column else table
+    table = (table.ravel() if tagged or is_one_column else table)[kept]
     sums_to_one = table.ndim == 1 or np.abs(table @ np.ones(classes) - 1).max() <= 0.02
     if not (table.min() >= 0 and table.max() <= 1 and sums_to_one):
         raise InputError(

@@ -95,6 +95,7 @@ class GroupMetrics:
         predicted_classes: The labels that the model predicted for some row.
         min_count: Groups with this many rows all count in the figures above.
         passed_over: The name of every group that has rows, but too few to count.
+        not_compared: Likewise before crossing with the label, for the gaps between groups.
         groups: Every group's figures.
         uncrossed_groups: With `by_label`, the groups before they were crossed with the label.
         warnings: What may make the figures mislead, in plain sentences.
@@ -149,6 +150,7 @@ class GroupMetrics:
     calibration_error: float | None = None
     intervals: Mapping[str, Interval] = field(default_factory=dict, hash=False)
     subjects: int | None = None
+    not_compared: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.worst_group_accuracy_interval is None:  # An older report, with `min_count` alone.

@@ -36,9 +36,9 @@ def measure(
     results = _results(cells, tally, positive, ranked=False) if by_label else plain
     counted = tally.counted(cells.means, min_count)
     judged = cells.means.only(counted)
-    values, intervals = estimate_figures(
-        tally, positive, judged, tally.counted(tally.compared.means, min_count)
-    )
+    compared = tally.counted(tally.compared.means, min_count)
+    values, intervals = estimate_figures(tally, positive, judged, compared)
+    too_small = np.flatnonzero(~compared & (tally.compared.means.counts() > 0))
     accuracies = judged.of(tally.truth == tally.predictions[0])
     worst = results[np.flatnonzero(counted)[accuracies.argmin()]]
     [overall] = _results(NamedGroups([""], [""], tally.everyone), tally, positive, ranked=True)
@@ -77,6 +77,7 @@ def measure(
         warnings=tuple(warnings),
         worst_group_accuracy_interval=intervals["worst_group_accuracy"],
         passed_over=tuple(group.name for group in passed_over),
+        not_compared=tuple(tally.compared.names[k] for k in too_small),
         intervals=intervals,
         auroc=overall.auroc,
         calibration_error=overall.calibration_error,

@@ -7,7 +7,8 @@ from fairminmax._support.text import listed
 from fairminmax.evaluation.comparison import Comparison
 from fairminmax.evaluation.group_results import GroupMetrics
 from fairminmax.evaluation.group_warnings import single_class_warning
-from fairminmax.reporting.report_sections import HedgeWeights
+from fairminmax.evaluation.subgroups.finding import SubgroupSearch
+from fairminmax.reporting.report_sections import HedgeWeights, RequirementResult
 
 _MOVED = "an ordinary model with its threshold moved"
 _DOMINANCE_REMEDY = "lower the trade-off so that the mean over all rows counts too."
@@ -75,6 +76,28 @@ def _overall_change(baseline: GroupMetrics, ours: GroupMetrics) -> str:
         return f"overall accuracy stays at {after}"
     direction = "falls" if ours.accuracy < baseline.accuracy else "rises"
     return f"overall accuracy {direction} from {before} to {after}"
+
+
+def requirements_met(results: Sequence[RequirementResult], held_out: bool) -> Iterator[str]:
+    where = " on the test rows" * held_out
+    if missed := [each.requirement for each in results if not each.met]:
+        yield f"Not met{where}: {listed(missed)}."
+    elif results:
+        yield f"{'Every' if len(results) > 1 else 'The'} requirement is met{where}."
+
+
+def subgroups_found(search: SubgroupSearch) -> str:
+    if not search.found:
+        return (
+            f"A search of {_counted(len(search.columns), 'column')} found no subgroup that is "
+            "served worse than chance can explain."
+        )
+    first = search.found[0]
+    return (
+        f"A search found {_counted(len(search.found), 'subgroup')} that the model serves worse; "
+        f'the clearest is "{first.rule}", at {first.accuracy:.1%} accuracy against '
+        f"{first.accuracy_elsewhere:.1%} elsewhere."
+    )
 
 
 def groups_left_out(

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from fairminmax._support.files import atomic_file
 from fairminmax._support.text import printable
-from fairminmax.reporting import plots, sentences, tables
+from fairminmax.reporting import plots, requirements, sentences, tables
 from fairminmax.reporting.report import Report, summary_sentences
 
 # Text stays text, so the browser finds glyphs that matplotlib's fonts lack. The salt makes the
@@ -57,6 +57,7 @@ def render_html(report: Report) -> str:
         report=report,
         summary=summary_sentences(report),
         tables=tables,
+        requirements=requirements,
         sentences=sentences,
         pictures=_pictures(report),
         in_view=_GROUPS_IN_VIEW,
@@ -78,6 +79,9 @@ def _pictures(report: Report) -> dict[str, str]:
             figures["tradeoff"] = plots.plot_tradeoff(
                 report.tradeoff_curve, chosen=report.tradeoff, baselines=tables.baselines(report)
             )
+        for place, result in enumerate(report.requirements):
+            if len(result.curve) > 1:
+                figures[f"bound {place}"] = plots.plot_bounds(result)
         return {name: _data_uri(figure) for name, figure in figures.items()}
 
 

@@ -1,10 +1,8 @@
 """Figures for the report and for notebooks. None of them touches pyplot's state."""
 
 import io
-import textwrap
 from collections.abc import Mapping, Sequence
 from functools import cache
-from itertools import cycle, islice
 from typing import Any, Literal
 
 import matplotlib
@@ -16,18 +14,18 @@ from matplotlib.font_manager import fontManager
 from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
-from fairminmax._support.text import printable
+from fairminmax.decision.requirement import Requirement
 from fairminmax.errors import InputError
 from fairminmax.evaluation.group_results import GroupMetrics
-from fairminmax.reporting.report_sections import HedgeWeights, TradeoffPoint
+from fairminmax.reporting.report_sections import HedgeWeights, RequirementResult, TradeoffPoint
 from fairminmax.reporting.tables import worst_first
+from fairminmax.reporting.wrapping import short_name
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "osD^vPX"
 _GREY = "#B8B8B8"
 _WIDTH = 8.0
-_LINE = 42
 _WIDE_FONTS = ("Noto Sans CJK JP", "Arial Unicode MS", "Microsoft YaHei", "Malgun Gothic")
 
 
@@ -59,7 +57,7 @@ def plot_group_accuracy(
     first = next(iter(named.values()))
     order = worst_first(list(named.values()))
     n_groups, order = len(order), order[:max_groups]
-    labels = [f"{_short(first.groups[k].name)}  (n = {first.groups[k].count:,})" for k in order]
+    labels = [f"{short_name(first.groups[k].name)}  (n = {first.groups[k].count:,})" for k in order]
     lines = max(len(label.splitlines()) for label in labels)
     row_height = (0.2 if len(order) < 12 else 0.08) + max(0.09 * len(named), 0.15 * lines, 0.18)
     figure = _Picture((_WIDTH, 1.2 + row_height * len(order)), layout="constrained")
@@ -101,7 +99,7 @@ def plot_weights(weights: HedgeWeights) -> Figure:
     order = np.argsort(-(history.mean(0) + weights.final), kind="stable")
     named, others = order[: len(_COLOURS)], order[len(_COLOURS) :]
     legend_lines = sum(
-        len(_short(weights.names[k]).splitlines()) for k in order[: len(_COLOURS) + 1]
+        len(short_name(weights.names[k]).splitlines()) for k in order[: len(_COLOURS) + 1]
     )
     figure = _Picture((_WIDTH, max(3.4, 0.8 + 0.16 * legend_lines)), layout="constrained")
     axes = _tidy(figure.subplots(), grid="y")
@@ -188,9 +186,31 @@ def plot_tradeoff(
     return figure
 
 
+def plot_bounds(result: RequirementResult) -> Figure:
+    """Draw the held-out accuracy, overall and in the worst group, against a requirement's bound."""
+    requirement, bounds = Requirement.parse(result.requirement), [p.bound for p in result.curve]
+    figure = _Picture((_WIDTH, 3), layout="constrained")
+    axes = _tidy(figure.subplots(), grid="y")
+    lines = {"Overall": "accuracy", "Worst group": "worst_group_accuracy"}
+    handles = [
+        axes.plot(bounds, [getattr(p, name) for p in result.curve], color=colour, marker=marker)[0]
+        for name, colour, marker in zip(lines.values(), _COLOURS, _MARKERS, strict=False)
+    ]
+    handles.append(axes.axvline(requirement.bound, color="black", linestyle=":"))
+    axes.set_xlabel(f"The bound in {requirement.name} {requirement.direction} ...")
+    axes.set_ylabel("Held-out accuracy")
+    _percent_ticks(axes.yaxis)
+    _legend(
+        figure, handles, [*lines, f"Required: {requirement.bound:g}"], loc="outside right upper"
+    )
+    return figure
+
+
 def _styles(n_models: int) -> list[tuple[str, str]]:
     """Colours and markers. The last model is the one of interest, and always has the first."""
-    styles = list(islice(cycle(zip(_COLOURS, _MARKERS, strict=True)), n_models))
+    # Each round of the colours starts at the next marker, so 49 models differ.
+    rounds = (divmod(model, len(_COLOURS)) for model in range(n_models))
+    styles = [(_COLOURS[k], _MARKERS[(k + turn) % len(_MARKERS)]) for turn, k in rounds]
     return styles[1:] + styles[:1]
 
 
@@ -211,13 +231,7 @@ def _legend(figure: Figure, handles: list[Any], labels: list[str], **options: An
     legend = figure.legend(handles, ["."] * len(handles), frameon=False, **options)
     texts: list[Text] = legend.get_texts()
     for text, label in zip(texts, labels, strict=True):
-        text.set(text=_short(label), **_literal())
-
-
-def _short(name: str) -> str:
-    """At most three lines. Longer names lose their middle: crossed groups differ at the ends."""
-    lines = textwrap.wrap(printable(name), _LINE, break_on_hyphens=False)
-    return "\n".join(lines if len(lines) <= 3 else [f"{lines[0]} …", *lines[-2:]])
+        text.set(text=short_name(label), **_literal())
 
 
 def _literal() -> dict[str, Any]:

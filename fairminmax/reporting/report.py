@@ -16,11 +16,14 @@ from fairminmax.errors import InputError
 from fairminmax.evaluation.comparison import Comparison
 from fairminmax.evaluation.group_results import GroupMetrics
 from fairminmax.evaluation.solver.logistic_problem import Certificate
+from fairminmax.evaluation.subgroups.finding import SubgroupSearch
 from fairminmax.reporting import findings
 from fairminmax.reporting.report_sections import (
     ColumnNote,
+    Cost,
     DataDescription,
     HedgeWeights,
+    RequirementResult,
     TradeoffPoint,
 )
 
@@ -52,6 +55,13 @@ class Report:
         certificate_tradeoff: The trade-off of the loss that was certified, if not `tradeoff`.
         tradeoff: The model's place between the plain mean (0) and full min-max (1).
         tradeoff_curve: Models from the plain mean to full min-max.
+        tradeoff_note: A sentence on how to get the model of another point of the curve.
+        requirements: Each requirement's figure on the test rows, and its price.
+        confidence: The chance with which they were to hold on the population.
+        costs: The mistakes that do not cost 1.
+        mean_costs: With costs, that of a test row for the "ordinary", "moved threshold" and
+            "min-max" model.
+        subgroups: What the search for badly served subgroups found.
         columns: What was done to each column.
         settings: The run's options. What JSON cannot hold is kept as text.
         extra_warnings: Sentences to show beside the warnings that follow from the figures.
@@ -79,6 +89,12 @@ class Report:
     certificate_tradeoff: float | None = None
     tradeoff: float = 1.0
     tradeoff_curve: Sequence[TradeoffPoint] = ()
+    tradeoff_note: str = ""
+    requirements: Sequence[RequirementResult] = ()
+    confidence: float | None = None
+    costs: Sequence[Cost] = ()
+    mean_costs: Mapping[str, float] = field(default_factory=dict)
+    subgroups: SubgroupSearch | None = None
     columns: Sequence[ColumnNote] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
     extra_warnings: Sequence[str] = ()
@@ -99,6 +115,9 @@ class Report:
                 f"The weights' groups ({listed(self.weights.names)}) are not those of the metrics "
                 f"({listed(names)}). Name them alike."
             )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"mean_costs": {}} | state)  # Earlier releases' pickles lack it.
 
     @property
     def summary(self) -> str:
@@ -135,8 +154,13 @@ def summary_sentences(report: Report) -> list[str]:
     """The finding in one sentence, its details, and then the groups that it does not cover."""
     test, ordinary, moved = report.test, report.ordinary_test, report.threshold_test
     comparison = report.threshold_comparison if moved else report.comparison
+    found = [*findings.finding(test, ordinary, moved, comparison)]
+    if report.subgroups:  # With no groups named, it is the finding.
+        at = len(found) if report.data.group_columns else 0
+        found.insert(at, findings.subgroups_found(report.subgroups))
     return [
-        *findings.finding(test, ordinary, moved, comparison),
+        *found,
+        *findings.requirements_met(report.requirements, bool(ordinary)),
         *findings.groups_left_out(test, [report.training, report.validation], bool(ordinary)),
     ]
 

@@ -7,9 +7,11 @@ from typing import Self
 import numpy as np
 
 from fairminmax._support.records import to_plain
+from fairminmax.decision.requirement import Requirement
 from fairminmax.encoders.table.column_note import ColumnNote
 from fairminmax.errors import InputError
 from fairminmax.evaluation.group_results import GroupMetrics
+from fairminmax.evaluation.intervals import Interval
 
 # Pickles of released reports look for ColumnNote here.
 __all__ = ["ColumnNote", "DataDescription", "HedgeWeights", "Scores", "TradeoffPoint"]
@@ -32,6 +34,8 @@ class DataDescription:
         split: A sentence on how the test rows were chosen.
         folds: The number of cross-validation folds, if every row was tested once. The training
             rows and the test rows are then the same rows.
+        saved_model: A sentence on which rows the saved model has seen.
+        unseen_rows: How many labelled rows it has not.
 
     >>> DataDescription("loans.csv", "repaid", ["sex"], {"training": 800, "test": 200}).rows["test"]
     200
@@ -46,6 +50,8 @@ class DataDescription:
     caveats: Sequence[str] = ()
     split: str = ""
     folds: int | None = None
+    saved_model: str = ""
+    unseen_rows: int | None = None
 
 
 @dataclass(frozen=True)
@@ -132,3 +138,52 @@ class TradeoffPoint:
             for each in (validation, test)
         )
         return cls(float(tradeoff), *scores)
+
+
+@dataclass(frozen=True)
+class BoundPoint:
+    """The held-out figures of the model that is made with another bound."""
+
+    bound: float
+    accuracy: float
+    worst_group_accuracy: float
+
+
+@dataclass(frozen=True)
+class RequirementResult:
+    """One requirement, on the test rows or the audited rows.
+
+    Attributes:
+        requirement: Such as "selection_rate <= 0.1".
+        value: Its figure on those rows; None if that is undefined.
+        interval: The figure's 95% interval.
+        met: Whether `value` is within the bound.
+        held_out_value: The figure on the rows on which the model was made to meet it.
+        accuracy_price: The accuracy that it costs on those rows.
+        worst_group_price: Likewise in the worst group.
+        curve: What other bounds would give there, with the other requirements as they are.
+    """
+
+    requirement: str
+    value: float | None
+    interval: Interval | None
+    met: bool
+    held_out_value: float | None = None
+    accuracy_price: float | None = None
+    worst_group_price: float | None = None
+    curve: Sequence[BoundPoint] = ()
+
+    @classmethod
+    def from_metrics(cls, requirement: Requirement, metrics: GroupMetrics) -> Self:
+        value = getattr(metrics, requirement.name)
+        interval = metrics.intervals.get(requirement.name)
+        return cls(str(requirement), value, interval, requirement.is_met(value))
+
+
+@dataclass(frozen=True)
+class Cost:
+    """What it costs to give `answer` where the label is `truth`."""
+
+    truth: str
+    answer: str
+    cost: float

@@ -3,14 +3,36 @@
 import math
 from collections.abc import Iterator
 
+from fairminmax._support.text import listed
 from fairminmax.evaluation.comparison import Comparison
 from fairminmax.evaluation.solver.logistic_problem import Certificate
+from fairminmax.evaluation.subgroups.finding import SubgroupSearch
 from fairminmax.reporting.report import Report
 
 
 def points(change: float) -> str:
     """A difference of two fractions, in percentage points."""
     return f"{100 * change:+z.1f}"
+
+
+def about_rows(report: Report) -> Iterator[str]:
+    """How the rows were split, and what the intervals count."""
+    yield from filter(None, (report.data.split, report.data.saved_model))
+    if (subjects := report.test.subjects) is not None and subjects < report.test.count:
+        yield (
+            f"The intervals allow for the {report.test.count:,} rows being of {subjects:,} "
+            "subjects, whose own rows may be alike."
+        )
+
+
+def search_method(search: SubgroupSearch) -> str:
+    """What was searched, and what a finding or the lack of one means."""
+    return (
+        f"Rules of one or two columns were sought in {search.searched_rows:,} rows, and are "
+        f"measured on {search.measured_rows:,} others. A model with even errors shows a subgroup "
+        "in under 5% of audits, and a small or mild one may be missed. The columns searched: "
+        f"{listed(search.columns, 12) or 'none has values that many rows share'}."
+    )
 
 
 def comparisons(report: Report) -> Iterator[str]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from fairminmax.evaluation.group_results import GroupMetrics, GroupResult
 from fairminmax.evaluation.intervals import Interval
+from fairminmax.evaluation.subgroups.finding import SubgroupSearch
 from fairminmax.reporting.report import Report
 from fairminmax.reporting.sentences import points
 
@@ -82,7 +83,7 @@ def accuracy_table(report: Report, *, baseline_intervals: bool = True) -> Table:
                 cell = Cell(cell.text)
             row.append(cell._replace(worst=group.name == model.worst_group))
         if with_loss:
-            row.append(_number(group.loss, group.loss_interval))
+            row.append(number(group.loss, group.loss_interval))
         if weights:
             row.append(_percent(weights.get(group.name)))
         rows.append(row)
@@ -109,6 +110,9 @@ def overall_table(report: Report, *, baseline_intervals: bool = True) -> Table:
                 for value, model in zip(values, shown.values(), strict=True)
             ]
             rows.append([Cell(title), *cells, *change])
+    if costs := list(report.mean_costs.values()):
+        change = [Cell(f"{costs[-1] - costs[-2]:+z.3f}")] if len(costs) > 1 else []
+        rows.insert(2, [Cell("Mean cost of a row"), *(number(c, None) for c in costs), *change])
     return Table(["", *shown] + ["Change"] * (len(shown) > 1), rows)
 
 
@@ -123,6 +127,38 @@ def rates_table(metrics: GroupMetrics) -> Table | None:
         ["Group", "True-positive rate", "False-positive rate", "Selection rate"],
         [[Cell(group.name), *(_rate(group, measure) for measure in measures)] for group in groups],
     )
+
+
+def ranking_table(metrics: GroupMetrics) -> Table | None:
+    """AUROC and, of probabilities, calibration: for the groups before crossing with the label."""
+    if metrics.auroc is None:
+        return None
+    measures = {
+        "Base rate": "base_rate",
+        "Mean probability": "mean_probability",
+        "Calibration error": "calibration_error",
+    }
+    if metrics.calibration_error is None:
+        measures = {"Base rate": "base_rate"}
+    groups = [group for group in metrics.uncrossed_groups or metrics.groups if group.count]
+    rows = [
+        [Cell(group.name), Cell(f"{group.count:,}"), number(group.auroc, group.auroc_interval)]
+        + [_percent(getattr(group, measure)) for measure in measures.values()]
+        for group in sorted(groups, key=lambda group: (group.auroc is None, group.auroc))
+    ]
+    return Table(["Group", "Rows", "AUROC", *measures], rows)
+
+
+def subgroups_table(search: SubgroupSearch) -> Table:
+    rows = [
+        [
+            *(Cell(each.rule), Cell(f"{each.count:,}"), _percent(each.share)),
+            _percent(each.accuracy)._replace(interval=_ends(each.accuracy_interval)),
+            _percent(each.accuracy_elsewhere),
+        ]
+        for each in search.found
+    ]
+    return Table(["Subgroup", "Rows", "Share", "Accuracy", "Elsewhere"], rows)
 
 
 def tradeoff_table(report: Report) -> Table:
@@ -147,7 +183,7 @@ def _difference(value: float | None) -> Cell:
     return Cell(UNDEFINED if value is None else f"{100 * value:.1f} pt")
 
 
-def _number(value: float | None, interval: Interval | None) -> Cell:
+def number(value: float | None, interval: Interval | None) -> Cell:
     ends = f"({interval[0]:.3f}-{interval[1]:.3f})" if interval else ""
     return Cell(UNDEFINED if value is None else f"{value:.3f}", ends)
 

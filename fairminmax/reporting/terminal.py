@@ -10,7 +10,7 @@ from rich.text import Text
 
 from fairminmax._support.arguments import whole_number
 from fairminmax._support.text import listed, printable
-from fairminmax.reporting import sentences, tables
+from fairminmax.reporting import requirements, sentences, tables
 from fairminmax.reporting.report import Report
 
 _COLUMNS_NAMED = 8
@@ -57,8 +57,7 @@ class _Layout:
         yield self._text(about, "bold")
         if sizes := [f"{count:,} {part}" for part, count in data.rows.items() if count]:
             yield self._text("Rows: " + ", ".join(sizes))
-        if data.split:
-            yield self._text(data.split)
+        yield from map(self._text, sentences.about_rows(report))
         for reason, count in data.left_out.items():
             if count:
                 yield self._text(f"Rows left out: {count:,} ({reason})")
@@ -74,13 +73,28 @@ class _Layout:
         if not report.ordinary_test and (rates := tables.rates_table(report.test)):
             yield from self._heading(f'Rates of predicting "{report.test.positive_label}"')
             yield from self._table(rates, self._max_groups)
+        if ranking := tables.ranking_table(report.test):
+            yield from self._heading(f'Scores for "{report.test.positive_label}", by group')
+            yield from self._table(ranking, self._max_groups)
         yield Text()
         if report.threshold_test:
             yield self._text("All groups (the change is from the moved threshold)", "bold")
         yield from self._table(tables.overall_table(report, baseline_intervals=roomy))
+        if report.costs:
+            yield self._text(requirements.costs_sentence(report))
         if report.tradeoff_curve:
             yield from self._heading("Accuracy along the trade-off (choose by validation)")
             yield from self._table(tables.tradeoff_table(report))
+            yield from map(self._text, filter(None, [report.tradeoff_note]))
+        if report.requirements:
+            yield from self._heading("Requirements")
+            yield from self._table(requirements.table(report))
+            yield self._notes(list(requirements.notes(report)))
+        if search := report.subgroups:
+            yield from self._heading("Subgroups that are served worse")
+            if search.found:
+                yield from self._table(tables.subgroups_table(search))
+            yield self._text(sentences.search_method(search))
 
         yield Text()
         yield self._text(report.summary, "bold")

@@ -97,3 +97,12 @@ def test_a_notebook_can_show_a_figure():
 def test_what_cannot_be_drawn_is_refused(plot, given, message):
     with pytest.raises(InputError, match=message):
         plot(given)
+
+
+def test_wide_letters_take_no_more_room_and_no_two_models_share_a_mark():
+    metrics = group_metrics([1, 0], [1, 1], ["語" * 45, "b"])
+    figure = plot_group_accuracy({f"model {k}": metrics for k in range(9)})
+    (axes,) = figure.axes
+    lines = axes.get_yticklabels()[1].get_text().splitlines()
+    assert [line.count("語") for line in lines] == [21, 21, 3]
+    assert len({(line.get_color(), line.get_marker()) for line in axes.lines}) == 9

@@ -110,9 +110,7 @@ def _is_borne_out(rule: Rule, part: Mistakes, subjects: Ids | None, tail: float)
     return bool(exact_interval(*_error_rate(inside, subjects), tail)[0] > expected)
 
 
-def _described(
-    rule: str, met: NDArray[np.bool_], part: Mistakes, subjects: Ids | None
-) -> Subgroup:
+def _described(rule: str, met: NDArray[np.bool_], part: Mistakes, subjects: Ids | None) -> Subgroup:
     inside, overall = part[met], part.error_rates()
     elsewhere = part[~met].error_rates(len(overall))
     elsewhere = np.where(np.isnan(elsewhere), overall, elsewhere)  # A class may lie wholly inside.

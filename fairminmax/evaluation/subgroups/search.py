@@ -121,8 +121,10 @@ def _shortlist(conditions: Sequence[Condition], part: Mistakes, class_id: int | 
     paired = _scores(summed(within.reshape(-1, total)).reshape(3, len(anchors), -1), total)
     # The best partner of each anchor, so that one strong subgroup does not fill the list.
     partners = [conditions[k] for k in paired.argmax(axis=1)]
-    pairs = [pair for pair in zip(anchors, partners, strict=True) if pair[0].column != pair[1].column]
-    return [Rule(each, class_id) for each in (*zip(anchors[: _KEPT_ALONE]), *pairs)]
+    pairs = [
+        pair for pair in zip(anchors, partners, strict=True) if pair[0].column != pair[1].column
+    ]
+    return [Rule(each, class_id) for each in (*zip(anchors[:_KEPT_ALONE]), *pairs)]
 
 
 def _best(rules: Sequence[Rule], part: Mistakes) -> tuple[Rule, float]:

@@ -1,8 +1,7 @@
 """The report on a table of any model's predictions."""
 
-import re
-import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,172 +9,143 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from fairminmax._support.text import listed
+from fairminmax.decision.requirement import Requirement, check_positive
 from fairminmax.errors import InputError
-from fairminmax.evaluation.metrics import group_metrics
-from fairminmax.groups.counting import MinCount
+from fairminmax.evaluation.alike_rows import in_proportion
+from fairminmax.evaluation.evaluated_rows import EvaluatedRows
+from fairminmax.evaluation.listed_names import as_written
+from fairminmax.evaluation.measuring import measure
+from fairminmax.evaluation.row_kinds import (
+    ANSWER,
+    GROUP,
+    SUBJECT,
+    TRUTH,
+    RowKinds,
+    columns_about_rows,
+)
+from fairminmax.evaluation.subgroups.finding import SubgroupSearch, find_subgroups
+from fairminmax.groups.counting import MinCount, membership_matrix
 from fairminmax.groups.group_coder import GroupCoder
+from fairminmax.groups.group_column import level_title
 from fairminmax.groups.label_coder import LabelCoder, unlabelled
-from fairminmax.groups.spellings import is_numeric
+from fairminmax.groups.listed_cells import split_cells
 from fairminmax.reporting.report import Report
-from fairminmax.reporting.report_sections import DataDescription
+from fairminmax.reporting.report_sections import DataDescription, RequirementResult
+from fairminmax.training.workflows.audited_answers import Answers
+from fairminmax.training.workflows.audited_rows import AuditedRows
 
-_NAMES_A_CLASS = re.compile(r"(?:probability|proba?)[ _.:-](.+?)(?: \(\d+\))?", re.IGNORECASE)
-_FAR_BELOW = 0.1  # The share of chance accuracy that has to be missing, beyond three errors.
+_EVERYONE = "all rows"
 
 
-def audit_table(
+def audit_rows(
     name: str,
-    truth: pd.Series,
-    predicted: pd.Series | None,
-    scores: pd.Series | None,
-    sensitive_features: pd.DataFrame,
+    rows: AuditedRows,
     *,
-    are_probabilities: bool,
-    threshold: float | None,
-    sample_weight: pd.Series | None,
     positive_label: str | None,
-    cuts: Mapping[str, Sequence[float]],
+    requirements: Sequence[Requirement],
     overlap: bool,
+    separator: str | None,
     by_label: bool,
     min_count: MinCount,
 ) -> Report:
-    """Measure predicted labels, scores, or both.
-
-    The scores are those of the class that their column names, as "probability_left" does, or else
-    of the positive class. Without `predicted`, a score of `threshold` or more predicts that class;
-    with no threshold, a probability over a half does.
-    """
-    classes = LabelCoder.fit(truth)
-    named = None if scores is None else _class_in_name(str(scores.name), classes)
-    positive = _positive(classes, positive_label, named)
-    no_label = unlabelled(truth)
-    no_output = np.any([unlabelled(part) for part in (predicted, scores) if part is not None], 0)
-    rows = np.flatnonzero(~no_label & ~no_output)
-    if not len(rows):
+    """Measure predicted labels, scores, or both."""
+    kinds, counts, columns = rows.kinds, rows.kinds.sums[0], rows.columns
+    classes = LabelCoder.fit(kinds.truth.iloc[in_proportion(counts)])
+    labelled = ~unlabelled(kinds.truth)
+    used = labelled & ~np.any([unlabelled(each) for each in kinds.in_role(ANSWER).values()], axis=0)
+    if not used.any():
         raise InputError("No row has both a label and a prediction. Check the columns' names.")
+    answers = Answers(rows, used, classes, positive_label)
+    check_positive(requirements, answers.positive)
 
-    notes, probabilities = [], None
-    advice = "Check that the predictions and the labels use the same codes, in the same rows."
-    if scores is not None:
-        numbers = _checked_scores(scores.iloc[rows], classes, are_probabilities, threshold)
-        scored = int(positive or 0) if named is None else named
-        if are_probabilities and ((numbers >= 0) & (numbers <= 1)).all():
-            probabilities = numbers if scored == positive else 1 - numbers
-    if predicted is not None:
-        answers = _in_classes(predicted.iloc[rows], classes)
-    elif scores is not None:
-        high = numbers > 0.5 if threshold is None else numbers >= threshold
-        answers = classes.classes[np.where(high, scored, 1 - scored)]
-        rule = "over 0.5" if threshold is None else f"of {threshold:g} or more"
-        notes.append(f"A value {rule} in {scores.name!r} predicts {classes.names[scored]!r}.")
-        other = classes.names[1 - scored]
-        advice = f"High values of {scores.name!r} seem to mean {other!r}: " + (
-            f"say so with --positive-label {shlex.quote(other)}" if named is None else "rename it"
-        )
-        advice += "."
-
-    groups = GroupCoder.fit(sensitive_features.iloc[rows], overlap=overlap, cuts=cuts)
-    known, labels = classes.classes.tolist(), classes.transform(truth.iloc[rows])
-    weights = None if sample_weight is None else _checked_weights(sample_weight.iloc[rows])
-    metrics = group_metrics(
-        classes.inverse_transform(labels),
-        answers,
-        groups.transform(sensitive_features.iloc[rows]),
-        probabilities=probabilities,
-        classes=list(dict.fromkeys([*known, *pd.unique(answers).tolist()])),
-        group_names=groups.keys_by_name,
-        positive_label=None if positive is None else known[positive],
-        by_label=by_label,
-        label_name=classes.name,
-        min_count=min_count,
-        sample_weight=weights,
+    names: Any = [_EVERYONE]
+    group_ids, warnings = np.zeros(len(counts), dtype=np.int64), []
+    if columns.groups:
+        frame = split_cells(pd.DataFrame(kinds.in_role(GROUP)), separator)
+        coder = _group_coder(frame[labelled], counts[labelled], overlap, columns.cuts)
+        names, group_ids = coder.keys_by_name, coder.transform(frame)
+        warnings = [*coder.missing_notes(), *coder.joined_notes("give --group-separator {0}")]
+        warnings += _unanswered(coder.names, group_ids, counts * labelled, used)
+    evaluated = _evaluated(kinds, answers, group_ids, names)
+    if (scores := answers.positive_scores()) is not None:
+        if answers.are_probabilities:
+            evaluated = evaluated.with_probabilities(scores, answers.positive)
+        else:
+            evaluated = evaluated.with_scores(scores, are_probabilities=False)
+    positive = None if answers.positive is None else evaluated.tally.classes[answers.positive]
+    metrics = measure(
+        evaluated.tally, positive_label=positive, by_label=by_label, min_count=min_count
     )
-    if sample_weight is not None:
-        notes.append(f"The rows are weighted by {sample_weight.name!r}.")
-    left_out = {"no label": no_label.sum(), "no prediction": (no_output & ~no_label).sum()}
+
+    notes = answers.notes
+    notes += [f"The rows are weighted by {columns.weight!r}."] * (columns.weight is not None)
+    if requirements and positive_label is None and metrics.positive_label is not None:
+        notes.append(f"Rates refer to {metrics.positive_label!r}; --positive-label names another.")
+    left_out = {"no label": ~labelled, "no prediction": labelled & ~used}
     about = DataDescription(
-        name, classes.name, groups.column_names, {"audited": len(rows)}, left_out, caveats=notes
+        name,
+        classes.name,
+        columns.groups,
+        {"audited": round(counts @ used)},
+        {reason: round(counts @ which) for reason, which in left_out.items()},
+        caveats=notes,
     )
-    warnings = [*_below_chance(labels, classes.transform(answers), advice), *groups.missing_notes()]
-    warnings += groups.joined_notes("give --group-separator {0}")
-    return Report(data=about, test=metrics, extra_warnings=warnings)
+    return Report(
+        data=about,
+        test=metrics,
+        requirements=[RequirementResult.from_metrics(each, metrics) for each in requirements],
+        subgroups=None if rows.sample is None else _subgroups(rows.sample, evaluated, by_label),
+        extra_warnings=[*answers.warnings, *answers.reversed_scores(metrics), *warnings],
+    )
 
 
-def _class_in_name(column: str, classes: LabelCoder) -> int | None:
-    found = _NAMES_A_CLASS.fullmatch(column)
-    place = int(classes.transform([found[1]])[0]) if found else -1
-    return place if place >= 0 else None
+def _group_coder(frame: pd.DataFrame, counts: Any, overlap: bool, cuts: Any) -> GroupCoder:
+    """The coder of kinds of row, of which each stands for `counts` rows."""
+    sample = frame.iloc[in_proportion(counts)].reset_index(drop=True)
+    coder = GroupCoder.fit(sample, overlap=overlap, cuts=cuts)
+    missing = {}
+    for column in (column for column in coder.columns if column.name in coder.missing_counts):
+        found = column.levels_in(frame[column.name])
+        each = counts if found.rows is None else counts[found.rows]
+        missing[column.name] = round(each @ (found.levels == column.missing_level))
+    return replace(coder, missing_counts=missing)
 
 
-def _positive(classes: LabelCoder, label: str | None, named: int | None) -> int | None:
-    if label is None:
-        return (1 if named is None else named) if len(classes.classes) == 2 else None
-    if (found := int(classes.transform([label])[0])) < 0:
-        raise InputError(f"{label!r} is not a label. Name one of: {listed(classes.names, 10)}.")
-    return found
+def _evaluated(kinds: RowKinds, answers: Answers, group_ids: Any, names: Any) -> EvaluatedRows:
+    """Kinds that are not used get a weight of 0, and any class as a stand-in."""
+    classes, used = answers.classes, answers.used
+    truth = classes.inverse_transform(classes.transform(kinds.truth).clip(0)).astype(object)
+    given = truth.copy()
+    given[used] = answers.labels
+    columns, _ = columns_about_rows(group_ids, len(names), None, len(used))
+    columns |= {key: column for key, column in kinds.columns.items() if key[0] == SUBJECT}
+    columns[TRUTH, None] = pd.Series(truth, name=classes.name)
+    columns[ANSWER, "y_pred"] = pd.Series(given)
+    sums = np.vstack([kinds.sums[0], kinds.sums[1:] * used])
+    known = list(dict.fromkeys([*classes.classes.tolist(), *pd.unique(given).tolist()]))
+    return EvaluatedRows.of(replace(kinds, columns=columns, sums=sums, cuts={}), known, names)
 
 
-def _checked_scores(
-    scores: pd.Series, classes: LabelCoder, are_probabilities: bool, threshold: float | None
-) -> NDArray[np.float64]:
-    if len(classes.classes) != 2:
-        raise InputError(
-            f"One column of scores describes two classes, but {classes.name!r} has "
-            f"{len(classes.classes)}. Give the predicted labels alone, with --prediction."
-        )
-    column = shlex.quote(str(scores.name))
-    if not is_numeric(scores):
-        raise InputError(
-            f"{scores.name!r} must hold numbers. If it holds predicted labels, give --prediction "
-            f"{column}. To leave out the rows that have no number, give --numeric {column}"
-        )
-    if threshold is None and not (are_probabilities and scores.between(0, 1).all()):
-        raise InputError(
-            f"{scores.name!r} runs from {scores.min():g} to {scores.max():g}. Only probabilities "
-            "from 0 to 1 need no threshold. For any other score, give the least value that "
-            f"predicts the positive class, such as --score {column} --threshold {scores.median():g}"
-        )
-    return np.asarray(scores, dtype=np.float64)
+def _unanswered(
+    names: Sequence[str], group_ids: Any, counts: Any, used: NDArray[np.bool_]
+) -> Iterator[str]:
+    """A model that gives one group no answer would otherwise look none the worse for it."""
+    membership = membership_matrix(group_ids, len(names))
+    missing, sizes = membership @ (counts * ~used), membership @ counts
+    order = [k for k in np.argsort(-missing / np.maximum(sizes, 1), kind="stable") if missing[k]]
+    if order:
+        shares = listed([f"{names[k]} ({missing[k]:,.0f} of {sizes[k]:,.0f})" for k in order])
+        yield f"Rows with no prediction are left out of every figure. By group, they are: {shares}."
 
 
-def _checked_weights(weights: pd.Series) -> NDArray[np.float64]:
-    if not is_numeric(weights) or not weights.between(0, np.inf, inclusive="left").all():
-        raise InputError(
-            f"The weights in {weights.name!r} must be numbers, 0 or more, with none missing. "
-            "Correct them, or leave --weight out."
-        )
-    return np.asarray(weights, dtype=np.float64)
-
-
-def _below_chance(labels: NDArray[Any], answers: NDArray[Any], advice: str) -> list[str]:
-    """Averaged over C classes, any guess that ignores the rows is right 1 / C of the time."""
-    sizes = np.bincount(labels)
-    right, sizes = np.bincount(labels, labels == answers)[sizes > 0], sizes[sizes > 0]
-    accuracy, chance = float(np.mean(right / sizes)), 1 / len(sizes)
-    error = np.sqrt(np.sum(chance * (1 - chance) / sizes)) / len(sizes)
-    if len(sizes) < 2 or accuracy > chance - max(3 * error, _FAR_BELOW * chance):
-        return []
-    return [
-        f"The accuracy, averaged over the classes, is {accuracy:.1%}, far below the {chance:.0%} "
-        f"that guessing gives. {advice}"
-    ]
-
-
-def _in_classes(predicted: pd.Series, classes: LabelCoder) -> NDArray[Any]:
-    """The predictions, spelt as the labels are. A class that no row truly has stays as it is."""
-    ids = classes.transform(predicted)
-    strangers = predicted[ids < 0]
-    foreign = len(strangers) == len(predicted) or strangers.nunique() > len(classes.classes)
-    graded = foreign and strangers.nunique() > 2
-    if is_numeric(strangers) and (graded or (strangers % 1 != 0).any()):
-        raise InputError(
-            f"{predicted.name!r} holds scores such as {strangers.iloc[0]:g}, not labels. Name it "
-            "with --probability instead or, if they are no probabilities, with --score and "
-            "--threshold."
-        )
-    if foreign:
-        raise InputError(
-            f"{predicted.name!r} holds values such as {str(strangers.iloc[0])!r}, but the labels "
-            f"in {classes.name!r} are {listed(classes.names)}. Spell them alike in both columns."
-        )
-    return np.where(ids < 0, predicted.to_numpy(object), classes.classes.astype(object)[ids])
+def _subgroups(sample: pd.DataFrame, evaluated: EvaluatedRows, by_label: bool) -> SubgroupSearch:
+    tally, (rows, kinds, weights) = evaluated.tally, evaluated.kept_rows(sample.index.to_numpy())
+    titles = np.array([level_title(tally.label_name, as_written(c)) for c in tally.classes], object)
+    subjects = tally.everyone.subjects
+    return find_subgroups(
+        sample.loc[rows],
+        (tally.truth != tally.predictions[0])[kinds],
+        pd.Series(titles[tally.truth[kinds]]) if by_label else None,
+        weights,
+        None if subjects is None else subjects[kinds],
+    )

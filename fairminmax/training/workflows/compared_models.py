@@ -3,7 +3,8 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -23,6 +24,7 @@ from fairminmax.training.workflows.labelled_table import (
 # The worst group gains most from the first small steps away from the mean.
 TRADEOFFS = (0.0, 0.1, 0.2, 0.4, 0.7, 1.0)
 MIN_MAX, ORDINARY, MOVED_THRESHOLD = "min-max", "ordinary", "moved threshold"
+_RISKS = "risks"
 
 _DEFAULT_MODEL = {"model": "auto", "ridge": None, "fine_tune": False, "checkpoint_dir": None}
 
@@ -77,11 +79,13 @@ class ComparedModels:
         else:
             # A network that was trained at one trade-off can move only toward the plain mean.
             reach = model.held_out_curve_[-1].tradeoff
-            fits[0] |= {t: model.with_tradeoff(t) for t in TRADEOFFS if t <= reach}
+            with repeated_warnings_ignored():
+                fits[0] |= {t: model.with_tradeoff(t) for t in TRADEOFFS if t <= reach}
         if estimator.model == "auto":
             fits[0] |= _baselines(model)
         else:
             fits.append(_baselines(fit_another("Baselines", **_DEFAULT_MODEL)))
+            fits[0][_RISKS] = _calibrated(model)
         return cls(table, np.concatenate([training, validation]), fits)
 
     @property
@@ -94,29 +98,54 @@ class ComparedModels:
         for variants in self.fits:
             models = list(variants.values())
             outputs = models[0].predict_variants(X, models)
-            for (role, model), probabilities in zip(variants.items(), outputs, strict=True):
-                found[role] = self.table.predictions(model, rows, probabilities)
+            found |= _with_risks(
+                {
+                    role: self.table.predictions(model, rows, probabilities)
+                    for (role, model), probabilities in zip(variants.items(), outputs, strict=True)
+                }
+            )
         return found
 
     def held_out(self) -> dict[Role, Predictions]:
         """Every model's predictions for the rows on which it made its choices."""
-        return {
-            role: self.table.predictions(
-                model, self.rows[model.held_out_rows_], model.held_out_probabilities_
-            )
-            for variants in self.fits
-            for role, model in variants.items()
-        }
+        found: dict[Role, Predictions] = {}
+        for variants in self.fits:
+            found |= _with_risks({role: self.held_out_by(each) for role, each in variants.items()})
+        return found
+
+    def held_out_by(self, model: MinMaxClassifier) -> Predictions:
+        """The same for one of the models, or for a copy of one."""
+        rows = self.rows[model.held_out_rows_]
+        return self.table.predictions(model, rows, model.held_out_probabilities_)
 
 
 def _baselines(model: MinMaxClassifier) -> dict[Role, MinMaxClassifier]:
-    return {ORDINARY: model.with_tradeoff(0.0), MOVED_THRESHOLD: model.with_moved_threshold()}
+    with repeated_warnings_ignored():
+        ordinary, moved = model.with_tradeoff(0.0), model.with_moved_threshold()
+    return {ORDINARY: ordinary, MOVED_THRESHOLD: moved, _RISKS: _calibrated(model)}
+
+
+def _calibrated(model: MinMaxClassifier) -> MinMaxClassifier:
+    """The copy whose `predict_proba` is `predict_calibrated_proba`."""
+    with repeated_warnings_ignored():
+        if model.require or model.costs:
+            model = copy(model).set_params(costs=None, confidence=None).with_requirements(None)
+        return model.with_tradeoff(0.0)
+
+
+def _with_risks(found: dict[Role, Predictions]) -> dict[Role, Predictions]:
+    """The models of one fit share their risks. The points of the curve need none."""
+    risks = found.pop(_RISKS).probabilities if _RISKS in found else None
+    return {
+        role: replace(each, risks=risks) if isinstance(role, str) else each
+        for role, each in found.items()
+    }
 
 
 def without_outputs(estimator: MinMaxClassifier) -> MinMaxClassifier:
     """An unfitted copy that writes no dashboard and solves for no certificate."""
-    copy: MinMaxClassifier = clone(estimator).set_params(certify=False, log_dir=None)
-    return copy
+    quiet: MinMaxClassifier = clone(estimator).set_params(certify=False, log_dir=None)
+    return quiet
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """Which rows the saved model is fitted on, and which rows the report's figures come from."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ _ENOUGH_TEST_ROWS = 50
 # On a larger table, the further fits take minutes, so the user is asked to choose them.
 _MOST_ROWS_CROSS_VALIDATED = 50_000
 _LEAST_ROWS = 10
+_HARMLESS_COPIES = 0.01  # This share of the test rows moves an accuracy by under a point.
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class EvaluationPlan:
             same rows, and each is predicted by a model that was fitted on the other folds.
         left_out: The labelled rows that play no part, by reason.
         warnings: What the reader should know of this split.
+        by_time: Whether the test rows are the newest.
     """
 
     split: Split
@@ -42,6 +44,7 @@ class EvaluationPlan:
     folds: NDArray[np.int64] | None = None
     left_out: Mapping[str, int] = field(default_factory=dict)
     warnings: Sequence[str] = ()
+    by_time: bool = False
 
     @property
     def n_folds(self) -> int | None:
@@ -53,7 +56,7 @@ def random_split(table: LabelledTable, fractions: Sequence[float], seed: int | N
     rows = table.labelled
     # Strata of a row or two go wholly to training, so very fine ones leave nothing to test on.
     for strata in (table.strata(rows), table.class_ids[rows]):
-        parts = stratified_split(strata, fractions, seed=seed, subjects=take(table.subjects, rows))
+        parts = stratified_split(strata, fractions, seed=seed, subjects=take(table.together, rows))
         if len(rows) >= _LEAST_ROWS and min(map(len, parts)) >= min(fractions) / 2 * len(rows):
             return [rows[part] for part in parts]
     raise _too_few(table)
@@ -75,17 +78,22 @@ def random_plan(
                 f"Some groups have fewer than {_ENOUGH_TEST_ROWS} test rows. --folds {_FOLDS} "
                 f"tests every row, and takes about {_FOLDS} times as long."
             )
-    together = " Each subject's rows were kept together." * (table.subjects is not None)
+    together = ""
+    if table.together is not None:
+        whose = "Copies of a row" if table.subjects is None else "Each subject's rows"
+        together = f" {whose} were kept together."
     if n_folds == 1:
         if test is None:
             test = random_split(table, (1 - _TEST_FRACTION, _TEST_FRACTION), seed)[1]
+        elif table.together is not None:
+            test = test[~np.isin(table.together[test], table.together[np.setdiff1d(rows, test)])]
         split = Split(np.setdiff1d(rows, test), NO_ROWS, np.intersect1d(rows, test))
         about = "The test rows are a random fifth of each group and label."
         return EvaluationPlan(split, about + together, warnings=advice)
 
     if len(rows) < _LEAST_ROWS:
         raise _too_few(table)
-    subjects = take(table.subjects, rows)
+    subjects = take(table.together, rows)
     folds = stratified_folds(table.strata(rows), n_folds, seed=seed, subjects=subjects)
     if any(len(np.unique(table.class_ids[rows[folds != fold]])) < 2 for fold in range(n_folds)):
         raise _too_few(table)
@@ -118,11 +126,11 @@ def given_plan(
 def time_plan(table: LabelledTable, times: NDArray[Any], column: str) -> EvaluationPlan:
     """Test on the latest fifth of the rows. A row with no time may be from either side."""
     rows = table.labelled[~pd.isna(times[table.labelled])]
-    latest = latest_rows(times[rows], _TEST_FRACTION, take(table.subjects, rows))
+    latest = latest_rows(times[rows], _TEST_FRACTION, take(table.together, rows))
     tested = "the latest" if table.subjects is None else "those of the subjects who appear last"
     split = Split(rows[~latest], NO_ROWS, rows[latest])
     about = f'The test rows are {tested}, by "{column}".'
-    return given_plan(table, split, about, reason_left_out="no time")
+    return replace(given_plan(table, split, about, reason_left_out="no time"), by_time=True)
 
 
 def _flaws(table: LabelledTable, split: Split) -> Iterator[str]:
@@ -131,12 +139,19 @@ def _flaws(table: LabelledTable, split: Split) -> Iterator[str]:
             "No training row has these labels of test rows, so no model can predict them: "
             f"{listed([table.classes.names[k] for k in unseen])}."
         )
-    if table.subjects is not None:
-        fitted = pd.Series(table.subjects[np.concatenate([split.train, split.validation])])
-        if shared := int(pd.Series(table.subjects[split.test]).isin(fitted.dropna()).sum()):
+    if table.together is not None:
+        fitted = table.together[np.concatenate([split.train, split.validation])]
+        shared = int(np.isin(table.together[split.test], fitted).sum())
+        some = f"{shared:,} of the {len(split.test):,} test rows"
+        if shared and table.subjects is not None:
             yield (
-                f"{shared:,} of the {len(split.test):,} test rows are of subjects who also have "
-                "training or validation rows, so the figures may be too good for new subjects."
+                f"{some} are of subjects who also have training or validation rows, so the figures "
+                "may be too good for new subjects."
+            )
+        elif shared > _HARMLESS_COPIES * len(split.test):
+            yield (
+                f"{some} are copies of training or validation rows, so the figures may be too good "
+                "for new rows. Remove the copies, or let the rows be split at random."
             )
     if not table.has_group(split.test).any():
         yield (

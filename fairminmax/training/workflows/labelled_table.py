@@ -1,7 +1,7 @@
 """A table with labels and groups, on whose rows several models are fitted and measured alike."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,7 +14,9 @@ from fairminmax.errors import InputError
 from fairminmax.estimator.classifier import MinMaxClassifier
 from fairminmax.estimator.options import Options
 from fairminmax.evaluation.comparison import Comparison, compare_predictions
+from fairminmax.evaluation.evaluated_rows import EvaluatedRows, positive_class
 from fairminmax.evaluation.group_results import GroupMetrics
+from fairminmax.evaluation.measuring import measure
 from fairminmax.evaluation.metrics import group_metrics
 from fairminmax.groups.crossing import number_rows
 from fairminmax.groups.label_coder import LabelCoder
@@ -27,17 +29,24 @@ NO_ROWS: Rows = np.empty(0, dtype=np.int64)
 
 @dataclass(frozen=True)
 class Predictions:
-    """A model's probabilities for some rows of a `LabelledTable`, in the order of its classes."""
+    """A model's probabilities for some rows of a `LabelledTable`, in the order of its classes.
+
+    Attributes:
+        risks: The calibrated probabilities, before any trade-off, cost or requirement.
+    """
 
     rows: Rows
     probabilities: NDArray[np.float64]
+    risks: NDArray[np.float64] | None = None
 
     @classmethod
     def pooled(cls, folds: list["Predictions"]) -> "Predictions":
         """Every fold's predictions as one."""
+        risks = [fold.risks for fold in folds if fold.risks is not None]
         return cls(
             np.concatenate([fold.rows for fold in folds]),
             np.concatenate([fold.probabilities for fold in folds]),
+            np.concatenate(risks) if risks else None,
         )
 
 
@@ -50,6 +59,8 @@ class LabelledTable:
 
     Attributes:
         labelled: The rows that have a label.
+        together: An id that rows share if they must not be split and are not independent: a
+            subject's rows, or else copies of a row. None if there are no such rows.
     """
 
     def __init__(
@@ -74,7 +85,11 @@ class LabelledTable:
         self.labelled: Rows = np.flatnonzero(self.class_ids >= 0)
         self.group_coder = options.groups.coder(self.sensitive_features.iloc[self.labelled])
         self.group_ids = self.group_coder.transform(self.sensitive_features)
-        self._by_label = estimator.by_label
+        self.together = None if self.subjects is None else _numbered(self.subjects)
+        self._by_label, self._positive_label = estimator.by_label, estimator.positive_label
+        if self._positive_label is not None:  # It may be spelt otherwise, as "1" for 1.
+            (found,) = self.classes.transform([self._positive_label])
+            self._positive_label = self.classes.classes[found] if found >= 0 else None
 
     def strata(self, rows: Rows) -> NDArray[np.int64]:
         """A number for each combination of groups and label."""
@@ -90,7 +105,7 @@ class LabelledTable:
     def smallest_group(self) -> float:
         """The effective number of rows in the smallest group that can count as the worst."""
         truth = self._labels(self.labelled)
-        metrics = group_metrics(truth, truth, **self._grouping(self.labelled))
+        metrics = group_metrics(truth, truth, **self._grouping(self.labelled) | {"subjects": None})
         counted = (g for g in metrics.groups if g.count and g.name not in metrics.passed_over)
         return min(group.effective_count or 0 for group in counted)
 
@@ -124,13 +139,17 @@ class LabelledTable:
         return self.predictions(model, rows, model.predict_proba(take(self.X, rows)))
 
     def metrics(self, predictions: Predictions) -> GroupMetrics:
-        return group_metrics(
-            self._labels(predictions.rows),
-            self._predicted(predictions),
-            probabilities=predictions.probabilities,
-            label_name=self.classes.name,
-            **self._grouping(predictions.rows),
-        )
+        grouping = self._grouping(predictions.rows)
+        options = {name: grouping.pop(name) for name in ("by_label", "min_count")}
+        answers = {"y_pred": self._predicted(predictions)}
+        rows = EvaluatedRows.read(self._labels(predictions.rows), answers, **grouping)
+        positive = positive_class(rows.tally.classes, self._positive_label)
+        rows = rows.with_probabilities(predictions.probabilities, positive)
+        ranking = None
+        if predictions.risks is not None and positive is not None:
+            ranking = rows.with_scores(predictions.risks[:, positive], True).tally.ranking
+        tally = replace(rows.tally, label_name=self.classes.name, ranking=ranking)
+        return measure(tally, positive_label=self._positive_label, **options)
 
     def compare(self, baseline: Predictions, other: Predictions) -> Comparison:
         """Both must be for the same rows, in the same order."""
@@ -156,4 +175,11 @@ class LabelledTable:
             "by_label": self._by_label,
             "min_count": "auto",
             "sample_weight": take(self.sample_weight, rows),
+            "subjects": take(self.together, rows),
         }
+
+
+def _numbered(subjects: NDArray[Any]) -> Rows:
+    """A row with no subject is its own."""
+    ids = pd.factorize(subjects)[0]
+    return np.where(ids < 0, len(ids) + np.arange(len(ids)), ids)

@@ -7,8 +7,10 @@ from typing import Any
 
 from fairminmax.encoders.table.leaks import leak_warnings
 from fairminmax.encoders.table.schema import NoFeaturesError
+from fairminmax.errors import InputError
 from fairminmax.estimator.classifier import MinMaxClassifier
 from fairminmax.evaluation.group_results import GroupMetrics
+from fairminmax.models import kind_of
 from fairminmax.reporting.report import Report
 from fairminmax.reporting.report_sections import DataDescription, HedgeWeights, TradeoffPoint
 from fairminmax.training.workflows.compared_models import (
@@ -29,6 +31,11 @@ from fairminmax.training.workflows.labelled_table import (
     Progress,
     Rows,
 )
+from fairminmax.training.workflows.requirement_results import (
+    mean_cost,
+    requirement_results,
+    stated_costs,
+)
 
 _SHARED_BACKBONE = (
     "The baselines use the backbone that was fine-tuned for the worst group, so they show what "
@@ -47,9 +54,13 @@ def train_and_report(
     description: DataDescription,
     *,
     retrain_curve: bool,
+    refit: bool = False,
     progress: Progress,
 ) -> tuple[MinMaxClassifier, Report]:
-    """Fit the model to save, measure it and its baselines as `plan` says, and report on them."""
+    """Fit the model to save, measure it and its baselines as `plan` says, and report on them.
+
+    With `refit`, the model to save is fitted anew on all rows once the test is done.
+    """
     split = plan.split
     models = ComparedModels.fit(
         estimator,
@@ -69,8 +80,17 @@ def train_and_report(
     with repeated_warnings_ignored():
         training = table.metrics(table.predict(model, split.train))
 
+    saved, unseen = model, len(table.labelled) - len(models.rows)
+    if refit and plan.folds is None:
+        with repeated_warnings_ignored():
+            saved = table.fit(
+                without_outputs(estimator),
+                table.labelled,
+                progress=lambda stage, done: progress(f"Refitting: {stage}", done),
+            )
+    compared = (ORDINARY, MOVED_THRESHOLD, MIN_MAX) if model.costs else ()
     is_default = estimator.model == "auto"
-    return model, Report(
+    return saved, Report(
         data=replace(
             description,
             rows=dict(zip(("training", "validation", "test"), map(len, split), strict=True)),
@@ -78,6 +98,8 @@ def train_and_report(
             caveats=[*description.caveats, *model.notes_],
             split=plan.description,
             folds=plan.n_folds,
+            saved_model=_saved_model(plan, unseen, len(table.labelled), refit),
+            unseen_rows=0 if refit else unseen,
         ),
         test=test[MIN_MAX],
         ordinary_test=test[ORDINARY],
@@ -94,6 +116,11 @@ def train_and_report(
         certificate_tradeoff=1.0 if is_default or model.tradeoff == "auto" else model.tradeoff_,
         tradeoff=model.tradeoff_,
         tradeoff_curve=_curve(model.tradeoff_, validation, test),
+        tradeoff_note=_tradeoff_note(model, retrain_curve),
+        requirements=list(requirement_results(models, test[MIN_MAX])),
+        confidence=model.confidence,
+        costs=list(stated_costs(table, model)),
+        mean_costs={role: mean_cost(table, model, tested[role]) for role in compared},
         columns=model.column_notes_,
         settings=_settings(model),
         extra_warnings=[
@@ -103,6 +130,38 @@ def train_and_report(
             *[_SHARED_BACKBONE] * (is_default and estimator.fine_tune),
             *[_NOTHING_HELD_OUT] * (not is_default and not model.history_.accuracy),
         ],
+    )
+
+
+def _saved_model(plan: EvaluationPlan, unseen: int, labelled: int, refit: bool) -> str:
+    if plan.folds is not None:
+        return ""
+    if refit:
+        return (
+            f"After the test, the saved model was fitted anew on all {labelled:,} labelled rows. "
+            "The figures are those of the model that had not seen the test rows."
+        )
+    return (
+        f"The saved model has not seen {unseen:,} of the {labelled:,} labelled rows"
+        f"{', the newest among them' * plan.by_time}. With --refit, it is fitted on all after the "
+        "test."
+    )
+
+
+def _tradeoff_note(model: MinMaxClassifier, retrain_curve: bool) -> str:
+    """A point has to be the model that the user gets by asking for it, so say how to ask."""
+    is_network = kind_of(model.model).trains_for_tradeoff
+    if not is_network or (retrain_curve and (model.tradeoff != "auto" or model.tradeoff_ == 1)):
+        return "To get another point's model, run again with its --tradeoff."
+    if retrain_curve:
+        return (
+            "To get another point's model, run again with its --tradeoff. The chosen point is the "
+            "model trained at 1, with its decision shifted."
+        )
+    return (
+        "These points are this model with its decision shifted, as with_tradeoff gives them in "
+        "Python. --tradeoff trains another model, whose figures may differ widely; "
+        "--tradeoff-curve shows those."
     )
 
 
@@ -119,9 +178,19 @@ def _cross_validate(
     for fold in range(n_folds):
         training, test = rows[plan.folds != fold], rows[plan.folds == fold]
         with repeated_warnings_ignored():
-            models = ComparedModels.fit(
-                without_outputs(estimator), table, training, NO_ROWS, retrain_curve=retrain_curve
-            )
+            try:
+                models = ComparedModels.fit(
+                    without_outputs(estimator),
+                    table,
+                    training,
+                    NO_ROWS,
+                    retrain_curve=retrain_curve,
+                )
+            except InputError as error:
+                raise InputError(
+                    f"The model fits on all rows, but not without fold {fold + 1} of {n_folds}. "
+                    f"{error} With more --folds, each fit has more rows."
+                ) from error
             by_fold.append(models.predict(test))
         progress("Cross-validating", (fold + 1) / n_folds)
     return {role: Predictions.pooled([found[role] for found in by_fold]) for role in by_fold[0]}
@@ -148,6 +217,7 @@ def _weights(model: MinMaxClassifier, test: GroupMetrics) -> HedgeWeights | None
 def _settings(model: MinMaxClassifier) -> dict[str, Any]:
     always = "model", "tradeoff", "signal", "by_label", "overlap", "min_group_size", "batch_size"
     if_given = "text", "image", "backbone", "fine_tune", "categorical", "numeric", "missing"
+    if_given += "require", "confidence", "positive_label"
     options, history = model.get_params(deep=False), model.history_
     return {
         **{name: options[name] for name in (*always, "missing_group")},
