@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from fairminmax.decision.ledger import Ledger
-from fairminmax.decision.multipliers import Solution, solve
+from fairminmax.decision.multipliers import Solution, sketch
 from fairminmax.decision.objective import Objective
 from fairminmax.decision.requirement import Requirement
 from fairminmax.errors import InputError
@@ -18,7 +18,6 @@ from fairminmax.errors import InputError
 _CHOOSING_SHARE = 0.4
 # How far each rule's bounds are tightened, in widths of the test's confidence limit.
 _TIGHTENINGS = (4.0, 3.0, 2.3, 1.8, 1.4, 1.1, 0.8, 0.5, 0.2)
-_ROUNDS = 16
 
 
 def halves(ledger: Ledger, seed: int) -> tuple[Ledger, Ledger]:
@@ -55,7 +54,7 @@ def confident_solution(
     passed = None
     for times in _TIGHTENINGS:
         strict = [_tightened(each, times * w) for each, w in zip(requirements, widths, strict=True)]
-        rule = solve(choosing, strict, tradeoff, _ROUNDS)
+        rule = sketch(choosing, strict, tradeoff)
         # A rule that the choosing rows already expect to fail would only end the sequence.
         expected = zip(requirements, limits(choosing, rule, factor), strict=True)
         if passed is None and not all(each.is_met(limit) for each, (_, limit) in expected):

@@ -9,7 +9,7 @@ from scipy import sparse
 from fairminmax._support.arrays import Floats, Ids
 
 # AdaGrad's step for a row of features of length 1, and the rounds that its sums remember.
-_STEP_SIZE, _MEMORY = 0.1, 100
+_STEP_SIZE, _MEMORY = 0.6, 100
 # The correction has to show this much gain in the loss before it is trusted by half.
 _DOUBT = 0.02
 
@@ -71,5 +71,5 @@ class Correction:
         self.squares = keep * self.squares + gradient**2
         length = np.sqrt(self.evidence[2] / (_MEMORY * (1 - keep**rounds)))
         scale = np.sqrt(self.squares + 0.1 * self.squares.mean()) + 1e-12
-        self.weights = self.weights - _STEP_SIZE * 10 / length * gradient / scale
+        self.weights = self.weights - _STEP_SIZE / length * gradient / scale
         self.gradient, self.pending = np.zeros_like(gradient), np.zeros(3)

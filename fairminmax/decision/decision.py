@@ -154,7 +154,11 @@ class Decision:
 
 def decided_probabilities(joint: Floats, gains: Floats) -> Floats:
     """N x answers, from N x strata x classes probabilities. The largest is the prediction."""
-    scores = np.einsum("nsc,sc->nc" if gains.ndim == 2 else "nsc,sca->na", joint, gains) + 1e-300
+    if gains.ndim == 2:
+        scores = np.einsum("nsc,sc->nc", joint, gains) + 1e-300
+    else:  # One threshold has a single stratum, which stands for all.
+        joint = joint.sum(1, keepdims=True) if len(gains) == 1 else joint
+        scores = np.tensordot(joint, gains, 2) + 1e-300
     return np.asarray(scores / scores.sum(1, keepdims=True))
 
 

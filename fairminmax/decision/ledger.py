@@ -67,8 +67,8 @@ class Ledger:
     def cell_errors(self, answers: Ids, counts: Floats) -> Floats:
         """As `HeldOut.errors`: each cell's is drawn toward what the probabilities expect."""
         n_classes, cells = len(self.costs), self.sets.places("cells")
-        chosen = np.eye(n_classes).take(answers, 0)[:, None] * self.weights[:, None, None]
-        right = (self.rows.joint * chosen).sum(0).ravel()
+        chosen = np.eye(n_classes).take(answers, 0).T * self.weights
+        right = (chosen @ self.joint).reshape(n_classes, -1, n_classes).diagonal(0, 0, 2).ravel()
         expected = 1 - self.within[cells] @ right / (self.within[cells] @ self._mass + 1e-300)
         trust = self.cell_rows / (self.cell_rows + SHRINKAGE_ROWS)
         measured = 1 - np.nan_to_num(ACCURACY.of(counts[cells]))

@@ -20,12 +20,12 @@ from fairminmax.decision.figures import ACCURACY
 from fairminmax.decision.game import automatic_tradeoff
 from fairminmax.decision.held_out import Evidence
 from fairminmax.decision.ledger import Ledger
-from fairminmax.decision.multipliers import solve
+from fairminmax.decision.multipliers import sketch, solve
 from fairminmax.decision.requirement import Requirement
 from fairminmax.errors import InputError
 
 _CURVE = (0.0, 0.35, 0.7, 0.85, 1.0)
-_CURVE_ROWS, _CURVE_ROUNDS = 6000, 12
+_CURVE_ROWS = 6000
 # The chance that the population's figure is worse than `Decision.limits` say.
 _LIMIT_ALPHA = 0.01
 
@@ -63,9 +63,8 @@ def meet(evidence: Evidence, plain: Decision, one_threshold: bool = False) -> De
         if objective.confidence and is_confident:
             found = confident_solution(choosing, testing, objective, tradeoff, found)
         answers = ledger.scores(found.gains).argmax(1)
-        gains = np.broadcast_to(found.gains, (joint.shape[1], *found.gains.shape[1:]))
         weights = found.cell_weights if tradeoff else plain.rules.at(0)[1]
-        own = OwnRule(gains, weights, rows.error_rates(answers)[1])
+        own = OwnRule(found.gains, weights, rows.error_rates(answers)[1])
         decision = replace(plain, tradeoff=tradeoff, curve=curve, own=own)
 
     counts, results = ledger.counts(answers), []
@@ -114,7 +113,7 @@ def _curve(
     """A quick solution at a few trade-offs, and the one of them that "auto" takes."""
     some, points, merits = ledger.of_rows(ledger.rows.thinned(_CURVE_ROWS, 0)), [], []
     for tradeoff in _CURVE:
-        gains = solve(some, requirements, tradeoff, _CURVE_ROUNDS).gains
+        gains = sketch(some, requirements, tradeoff).gains
         chances = decided_probabilities(ledger.rows.joint, gains)
         answers = chances.argmax(1)
         counts = ledger.counts(answers)
@@ -144,8 +143,9 @@ def _uncounted_groups(
         )
         if small:
             notes.append(
-                f"In '{each}', a rate of fewer than {sets.least} held-out rows is too small to "
-                f"count. That holds for {listed([names[g - 1] for g in small])}."
+                f"In '{each}', some groups were too small to count, in one rate or all: "
+                f"{listed([names[g - 1] for g in small])}. A rate needs {2 * sets.least} held-out "
+                "rows, twice min_group_size."
             )
     return notes
 
@@ -163,7 +163,7 @@ def _out_of_reach(ledger: Ledger, requirements: Sequence[Requirement]) -> str:
         failed, met = round(1000 * each.bound), 1000 * (each.sign > 0)
         while abs(failed - met) > 1:
             middle = (failed + met) // 2
-            broken = solve(ledger, [*rest, replace(each, bound=middle / 1000)], 0).excess
+            broken = solve(ledger, [*rest, replace(each, bound=middle / 1000)], 0, False).excess
             failed, met = (middle, met) if broken else (failed, middle)
         options.append(f"'{replace(each, bound=met / 1000)}'")
     named = " and ".join(f"'{each}'" for each in clash)

@@ -19,10 +19,12 @@ from fairminmax.decision.held_out import SHRINKAGE_ROWS
 from fairminmax.decision.ledger import Ledger
 from fairminmax.decision.requirement import ROUNDING, Requirement
 
-ROUNDS = 30
+_ROUNDS = 30
 # After these rounds, a bound that is still broken is tightened, so that play ends on its safe side.
 _FREE_ROUNDS = 10
 _CURVATURE_ROWS, _MOST_PLAYERS = 2000, 60
+# A step may remove this many times the violations that it was meant to.
+_OVERSHOOT = 1.3
 # Even for the worst group alone, the mean cost settles what that group leaves open.
 _LEAST_COST_WEIGHT = 0.01
 
@@ -41,10 +43,6 @@ class Solution:
     excess: float
     value: float
 
-    @property
-    def rank(self) -> tuple[float, float]:
-        return self.excess, self.value
-
 
 @dataclass(frozen=True)
 class _Players:
@@ -61,20 +59,31 @@ class _Players:
 
 
 def solve(
-    ledger: Ledger, requirements: Sequence[Requirement], tradeoff: float, rounds: int = ROUNDS
+    ledger: Ledger, requirements: Sequence[Requirement], tradeoff: float, patient: bool = True
 ) -> Solution:
     """The best rule that was found to meet `requirements`; if none does, the nearest."""
-    game = _Game(ledger, requirements, tradeoff)
-    tried = game.play(rounds)
-    best = min(tried, key=lambda each: each.rank)
-    if best.excess and rounds == ROUNDS:  # A rule at the edge of what can be had takes longer.
-        tried += game.play(2 * ROUNDS)
-        best = min(tried, key=lambda each: each.rank)
+    game, found = _Game(ledger, requirements, tradeoff), []
     is_budget = requirements and all(each.figure.over == "overall" for each in requirements)
-    if ledger.positive is not None and (is_budget or best.excess):
-        starts = [best, tried[0], *tried[4::12]] if best.excess else [best]
-        best = min([best, *map(game.best_threshold, starts)], key=lambda each: each.rank)
-    return best
+    for rounds in (_ROUNDS, 2 * _ROUNDS)[: 1 + patient]:  # A rule at the very edge takes longer.
+        tried = game.play(rounds)
+        found.append(best := min(tried, key=_rank))
+        if ledger.positive is not None and (is_budget or best.excess):
+            found += map(
+                game.best_threshold, [best, tried[0], tried[-1]][: 3 if best.excess else 1]
+            )
+        if not min(found, key=_rank).excess:
+            break
+    return min(found, key=_rank)
+
+
+def sketch(ledger: Ledger, requirements: Sequence[Requirement], tradeoff: float) -> Solution:
+    """A quick rule that is near the requirements' bounds, on either side."""
+    tried = _Game(ledger, requirements, tradeoff).play(_FREE_ROUNDS + 4)
+    return min(tried[-4:], key=lambda each: each.value + each.excess)
+
+
+def _rank(solution: Solution) -> tuple[float, float]:
+    return solution.excess, solution.value
 
 
 class _Game:
@@ -84,19 +93,22 @@ class _Game:
         self.ledger, self.requirements, self.tradeoff = ledger, requirements, tradeoff
         self.cost_weight = max(1 - tradeoff, _LEAST_COST_WEIGHT)
         self.cells = ledger.sets.places("cells")
-        self.sample = ledger.rows.thinned(_CURVATURE_ROWS, 0)
+        sample = ledger.rows.thinned(_CURVATURE_ROWS, 0)
+        self.joint = sample.joint.reshape(len(sample.weights), -1)
+        self.weights = sample.weights / sample.weights.sum()
         self.margins = np.zeros(len(requirements))
         self.round = 0
         players = self._players()
         self.multipliers = np.zeros(len(players.sets))
-        shares = ledger.totals[self.cells].sum(1) > 0
+        shares = np.sqrt(ledger.totals[self.cells].sum(1))
         self.multipliers[: len(self.cells)] = tradeoff * shares / shares.sum()
 
     def play(self, rounds: int) -> list[Solution]:
         ledger, tried, n_cells = self.ledger, [], len(self.cells)
         for _ in range(rounds):
             players = self._players()
-            gains = self._best_response(players)
+            prices = self._prices(players, self.multipliers) + self.cost_weight * ledger.costs
+            gains = prices.max(2, keepdims=True) - prices  # The best response.
             answers = ledger.scores(gains).argmax(1)
             counts = ledger.counts(answers)
             violations = (players.rows * counts[players.sets]).sum(1)
@@ -126,7 +138,6 @@ class _Game:
         excess = self._excesses(counts).max(0)
         errors = 1 - ACCURACY.of(counts[:, self.cells])
         values = self.cost_weight * costs + self.tradeoff * np.nanmax(errors, 1)
-        # Of the offsets that meet the requirements, the one nearest to the game's own aim.
         best = np.lexsort((values, excess))[0]
         gains = start.gains.copy()
         gains[..., ledger.positive] += offsets[best]
@@ -173,14 +184,12 @@ class _Game:
             np.arange(len(blocks)).repeat(sizes),
         )
 
-    def _best_response(self, players: _Players) -> Floats:
-        """Strata x classes x answers: what each answer saves against the dearest."""
+    def _prices(self, players: _Players, multipliers: Floats) -> Floats:
+        """Strata x classes x answers: what the players charge for each answer."""
         ledger, n_classes = self.ledger, len(self.ledger.costs)
-        by_outcome = ledger.within[players.sets].T @ (self.multipliers[:, None] * players.rows)
+        by_outcome = ledger.within[players.sets].T @ (multipliers[:, None] * players.rows)
         by_outcome = by_outcome.reshape(-1, n_classes, len(OUTCOMES))
-        prices = by_outcome[:, np.arange(n_classes)[:, None], ledger.outcomes]
-        prices += self.cost_weight * ledger.costs
-        return np.asarray(prices.max(2, keepdims=True) - prices)
+        return np.asarray(by_outcome[:, np.arange(n_classes)[:, None], ledger.outcomes])
 
     def _newton_step(self, players: _Players, gains: Floats, violations: Floats) -> None:
         """Maximise violations . step - step' H step / 2, keeping the multipliers in their set."""
@@ -191,7 +200,8 @@ class _Game:
                 active[places[np.argsort(-violations[places])[:_MOST_PLAYERS]]] = True
         if not active.any():
             return
-        curvature = self._curvature(gains, players.sets[active], players.rows[active])
+        scores = self.joint @ gains.reshape(-1, gains.shape[-1])
+        curvature = self._curvature(scores, players.sets[active], players.rows[active])
         diagonal = curvature.diagonal()
         curvature += np.diag(1e-3 * diagonal + 1e-6 * diagonal.mean() + 1e-12)
         root = np.linalg.cholesky(curvature)
@@ -203,21 +213,33 @@ class _Game:
         sums = np.eye(players.free.shape[1])[0] * -self.tradeoff
         system = np.vstack([root.T, firm * players.free[active].T])
         found = nnls(system, np.concatenate([aim, firm * sums]), maxiter=50 * len(aim))[0]
-        self.multipliers[active] = np.minimum(found, 1e6)
+        step = np.zeros_like(self.multipliers)
+        step[active] = np.minimum(found, 1e6) - self.multipliers[active]
 
-    def _curvature(self, gains: Floats, sets: Ids, rows: Floats) -> Floats:
-        """H: how the players' violations change as rows near a tie change their answers."""
-        joint, outcomes = self.sample.joint, self.ledger.outcomes
-        scores = joint.reshape(len(joint), -1) @ gains.reshape(-1, gains.shape[-1])
-        second, first = np.argsort(scores, 1)[:, -2:].T
+        # H holds only near the present answers, so go no further than the probabilities allow.
+        charges = self.joint @ self._prices(players, step).reshape(-1, gains.shape[-1])
         everyone = np.arange(len(scores))
+        charged = charges[everyone, scores.argmax(1)]
+        for length in 0.5 ** np.arange(12):
+            relief = charged - charges[everyone, (scores - length * charges).argmax(1)]
+            if self.weights @ relief <= _OVERSHOOT * violations @ step:
+                break
+        self.multipliers += length * step
+
+    def _curvature(self, scores: Floats, sets: Ids, rows: Floats) -> Floats:
+        """H: how the players' violations change as rows near a tie change their answers."""
+        outcomes, everyone = self.ledger.outcomes, np.arange(len(scores))
+        first, rest = scores.argmax(1), scores.copy()
+        rest[everyone, first] = -np.inf
+        second = rest.argmax(1)
         lead = scores[everyone, first] - scores[everyone, second]
-        width = max(np.quantile(lead, 0.15), 0.05 * lead.mean(), 1e-9)
+        width = max(np.partition(lead, len(lead) // 7)[len(lead) // 7], 0.05 * lead.mean(), 1e-9)
         # The kernel's tails are heavy, so that a group far from any tie gets a step of finite size.
-        density = self.sample.weights / self.sample.weights.sum() * width / (width + lead) ** 2
-        slopes, within = np.zeros((len(joint), len(sets))), self.ledger.within[sets]
+        density = self.weights * width / (width + lead) ** 2
+        slopes = np.zeros((len(scores), len(sets)), dtype=np.float32)
+        n_strata, within = self.joint.shape[1] // len(outcomes), self.ledger.within[sets]
         for outcome in np.unique(outcomes):
-            table = (outcome == outcomes.T).astype(np.float32)
-            change = joint * (table[first] - table[second])[:, None]
-            slopes += change.reshape(len(joint), -1) @ (within * rows[:, outcome, None]).T
+            table = np.tile(outcome == outcomes.T, n_strata).astype(np.float32)
+            change = self.joint * (table.take(first, 0) - table.take(second, 0))
+            slopes += change @ (within * rows[:, outcome, None]).T.astype(np.float32)
         return np.asarray((slopes.T * density) @ slopes)

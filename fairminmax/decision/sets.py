@@ -17,7 +17,8 @@ class Sets:
 
     Attributes:
         sizes: Sets x outcomes: the number of rows with each, if every answer were right.
-        least: The rows that a group's rate needs in order to count.
+        least: A group's rate counts from twice this many rows, or the rule would chase its noise at
+            great cost. If that leaves nothing to compare, it counts from this many.
     """
 
     n_groups: int
@@ -32,7 +33,8 @@ class Sets:
         """The sets in which `rate` counts. Cells are large enough by their making."""
         places = self.places(over)
         rows = (RECALL if rate == PRECISION else rate).totals(self.sizes[places])
-        return places[rows >= (self.least if over == "groups" else 1)]
+        least = self.least * (2 if np.count_nonzero(rows >= 2 * self.least) > 1 else 1)
+        return places[rows >= (least if over == "groups" else 1)]
 
     def value(self, requirement: Requirement, counts: Floats) -> Floats:
         """The figure, for `counts` of sets x outcomes with any axes in front."""

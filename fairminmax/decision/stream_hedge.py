@@ -11,11 +11,11 @@ from fairminmax.decision.game import hedge_step
 
 # A constant step, since one that decays cannot follow drift. After each, this part of the weight
 # is spread evenly, so that a cell that was left for dead can come back (fixed share).
-_STEP_SIZE, _SHARED = 0.3, 1e-3
+_STEP_SIZE, _SHARED = 0.25, 3e-4
 # The rounds that the running shares and error rates remember.
 _MEMORY = 40
 # A cell counts as at least this part of the rows, or its single rows would swing the weights.
-_LEAST_SHARE = 0.01
+_LEAST_SHARE = 0.003
 # A cell that was promised a greater error than this is beyond help, and would only drain the rest.
 _HOPELESS = 0.9
 
@@ -77,7 +77,7 @@ class StreamHedge:
 
     def row_weights(self) -> Floats:
         """What being in each cell adds to the weight of a row's loss, which starts at 1 - t."""
-        return self.tradeoff * self.weights / np.maximum(self.shares, _LEAST_SHARE / 10)
+        return self.tradeoff * self.weights / np.maximum(self.shares, _LEAST_SHARE / 3)
 
     def step(self, total_weight: float) -> None:
         (*rows, known), (*mistakes, _) = self.pending / total_weight
