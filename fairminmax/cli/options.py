@@ -69,6 +69,16 @@ GroupSeparator = Annotated[
         metavar="TEXT", help="What parts several groups in one cell, as | does in women|Muslim."
     ),
 ]
+Device = Annotated[
+    str | None,
+    Option(
+        metavar="NAME", help="Where a backbone runs, such as cpu. Default: a GPU if there is one."
+    ),
+]
+BackboneCopy = Annotated[
+    Path | None,
+    Option("--backbone", metavar="FOLDER", help="A local copy of the model's backbone."),
+]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier output.")]
 Json = Annotated[bool, Option("--json", help="Print JSON instead.")]
 DataPath = Annotated[

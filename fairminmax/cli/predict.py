@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 
 def predict(
     run: Annotated[Path, Argument(metavar="DIR", help="The folder that `train` wrote.")],
-    file: Annotated[Path, Argument(metavar="FILE", help="A table with the model's columns.")],
+    file: Annotated[
+        Path,
+        Argument(metavar="FILE", help="A table with the model's columns, or a folder of images."),
+    ],
     out: Annotated[
         Path | None,
         Option(
@@ -37,6 +40,12 @@ def predict(
     date_order: options.DateOrder = None,
     latest_year: options.LatestYear = None,
     missing: options.Missing = None,
+    skip_unreadable: Annotated[
+        bool,
+        Option("--skip-unreadable", help="List images that cannot be read, and predict the rest."),
+    ] = False,
+    backbone: options.BackboneCopy = None,
+    device: options.Device = None,
 ) -> None:
     """Add a saved model's predictions to a table.
 
@@ -48,34 +57,42 @@ def predict(
     Examples:
       fairminmax predict runs/loans new.csv --out scored.csv
       fairminmax predict runs/loans new.xlsx --json
+      fairminmax predict runs/birds photos/ --skip-unreadable
     """
     if out is not None:
         out = out.expanduser()
         output.check_table_target(out, overwrite)
         if out.exists() and file.exists() and out.samefile(file):
             raise InputError(f"{out} is the input file. Write the predictions to another.")
+    from fairminmax.cli.media_input import Answers, as_table
     from fairminmax.cli.run_columns import RunColumns
     from fairminmax.cli.scored_rows import printed_csv, printed_json, scored
     from fairminmax.cli.value_maps import with_maps
     from fairminmax.data.files.writing import OutputFormat, table_writer
+    from fairminmax.encoders.backbones.columns import named_columns
     from fairminmax.encoders.table.drift_sample import DriftSample
     from fairminmax.estimator.saving import load_model
     from fairminmax.groups.spellings import value_text
 
     with output.collected_warnings() as warned, ExitStack() as stack:
-        model, columns = load_model(run), RunColumns.load(run)
+        model, columns = load_model(run, backbone=backbone), RunColumns.load(run)
+        model.set_params(device=device)
         classes = [value_text(label) for label in model.classes_]
-        inputs = [str(name) for name in (model.text, model.image) if name is not None]
-        image = None if model.image is None else str(model.image)
+        inputs = [str(name) for name in named_columns(model.text, model.image)]
+        listing = stack.enter_context(as_table(file, model, encoding))
+        # Paths start from the table's folder.
+        answers = Answers(
+            model, file / "_" if listing and file.expanduser().is_dir() else file, skip_unreadable
+        )
         remember = stack.enter_context(printed_json(classes)) if as_json else None
         write = stack.enter_context(table_writer(out)) if out else None
         if not out and not as_json:
             write = stack.enter_context(printed_csv())
         table = stack.enter_context(
             read_file_in_chunks(
-                file,
+                listing or file,
                 "Predicting",
-                encoding=encoding,
+                encoding=None if listing else encoding,
                 delimiter=delimiter,
                 decimal=decimal,
                 sheet=sheet,
@@ -97,15 +114,15 @@ def predict(
         has_types = out is not None and OutputFormat.of(out).has_types
         of_chunks, sample = ChunkWarnings(table), DriftSample(model.schema_, table.rows)
         for chunk in table:
-            frame = options.with_images(options.with_names(chunk.frame, inputs), image, file)
+            frame = options.with_names(chunk.frame, inputs)
             frame = with_maps(frame, columns.maps) if columns else frame
             with of_chunks.of_rows(frame.index), sample.taking(frame):
-                chances = model.predict_proba(frame)
+                chances = answers.of(frame)
             if write:
                 write(scored(chunk, chances, classes, names, has_types))
             if remember:
                 remember(chances)
-        sentences = [*sample.changes(), *of_chunks.sentences()]
+        sentences = [*sample.changes(), *of_chunks.sentences(), *answers.sentences(table.rows)]
     for sentence in dict.fromkeys([*warned, *sentences]):
         output.tell(f"Warning: {sentence}")
     if out is not None:

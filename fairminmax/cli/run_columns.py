@@ -39,7 +39,7 @@ class RunColumns:
     weight: str | None = None
     time: str | None = None
     subject: str | None = None
-    text: str | None = None
+    text: Sequence[str] = ()
     image: str | None = None
     target_cuts: Sequence[float] = ()
     blank_label: str | None = None
@@ -48,6 +48,11 @@ class RunColumns:
     suffix: str = ""
     flags: Mapping[str, Any] = field(default_factory=dict)
     reading: Mapping[str, Any] = field(default_factory=lambda: Reading().to_dict())
+
+    @property
+    def text_option(self) -> str | list[str] | None:
+        """The estimator's `text`."""
+        return list(self.text) if len(self.text) > 1 else next(iter(self.text), None)
 
     def save(self, folder: Path) -> None:
         content = {"format_version": FORMAT_VERSION, **to_plain(self)}
@@ -79,7 +84,7 @@ class RunColumns:
 
     def applied(self, frame: pd.DataFrame, path: Path) -> pd.DataFrame:
         """Rows of the file `path`, with the names, values and classes of the training rows."""
-        needed = [name for name in (self.target, self.text, self.image) if name]
+        needed = [name for name in (self.target, *self.text, self.image) if name]
         others = [name for name in (self.weight, self.time, self.subject) if name]
         frame = options.with_names(
             frame, [*self.reading["columns"], *needed, *self.groups, *others]

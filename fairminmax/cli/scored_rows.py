@@ -34,8 +34,10 @@ def scored(
         is_text = pa.types.is_large_string(written.type)
         return pc.if_else(pc.equal(written, ""), None, written) if is_text else written
 
-    labels = pa.array(classes, pa.large_string()).take(chances.argmax(1))
-    return pa.table([*map(cells, chunk.cells), labels, *chances.T.round(6)], names=names)
+    skipped = np.isnan(chances[:, 0])
+    labels = pa.array(classes, pa.large_string()).take(pa.array(chances.argmax(1), mask=skipped))
+    numbers = (pa.array(column, mask=skipped) for column in chances.T.round(6))
+    return pa.table([*map(cells, chunk.cells), labels, *numbers], names=names)
 
 
 @contextmanager
@@ -70,7 +72,10 @@ def printed_json(classes: list[str]) -> Iterator[Callable[[Floats], None]]:
         print(f',\n "{name}": [', end="")
         held.seek(0)
         for place in range(chunks):
-            text = json.dumps(items(np.load(held)), allow_nan=False)
+            values = items(chances := np.load(held))
+            for skipped in np.flatnonzero(np.isnan(chances[:, 0])):
+                values[skipped] = None
+            text = json.dumps(values, allow_nan=False)
             print(", " * bool(place) + text[1:-1], end="")
         print("]", end="")
 

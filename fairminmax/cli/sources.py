@@ -57,7 +57,7 @@ class Source:
     def overrides(self, columns: Iterable[str]) -> dict[str, Any]:
         """The estimator's `categorical`, `numeric` and `missing`, for the features `columns`."""
         chosen, kept = _overrides(self._flags, self.table), set(columns)
-        kept -= {self.columns.text, self.columns.image}
+        kept -= {*self.columns.text, self.columns.image}
         missing = {n: list(v) for n, v in chosen.missing.items() if n in kept or n == EVERY_COLUMN}
         return {
             "categorical": sorted(chosen.categorical & kept) or None,
@@ -83,7 +83,7 @@ def open_source(
     *,
     cut: Sequence[str] | None = None,
     blank_label: str | None = None,
-    text: str | None = None,
+    text: Sequence[str] | None = None,
     image: str | None = None,
     maps: Sequence[str] | None = None,
 ) -> Source:
@@ -95,15 +95,16 @@ def open_source(
         return _named(data, target, data_path, seed, reading | own, cut, maps)
     if data_path is not None:
         raise InputError("--data-path is for a named data set. With a file, leave it out.")
-    as_written = [name for name in (text, image) if name is not None]
+    as_written = [name for name in (*(text or ()), image) if name is not None]
     table = options.read_file(path, as_written=as_written, **reading)
     frame = table.frame
     if target is None:
         shown = ", ".join(frame.columns[:20]) + ", ..." * (frame.shape[1] > 20)
         raise InputError(f"Name the column to predict, with --target COLUMN. There are: {shown}.")
     target = options.columns_named([target], frame)[0]
-    text, image = (name and options.columns_named([name], frame)[0] for name in (text, image))
-    if target in (text, image):
+    text = options.columns_named(text or (), frame)
+    image = image and options.columns_named([image], frame)[0]
+    if target in (*text, image):
         raise InputError(f"{target!r} is the target, so it cannot be the text or the image too.")
     value_maps = parse_maps(maps, frame.columns)
     warnings = list(unused_maps(frame, value_maps).values())

@@ -15,7 +15,8 @@ from fairminmax.cli import options, output
 from fairminmax.errors import InputError
 
 _EVENTS = "tensorboard"
-_RUN_FILES = "model.json", "model.safetensors", options.COLUMNS_FILE, _EVENTS, *output.REPORT_FILES
+_MODEL_FILES = "model.json", "model.safetensors", "bundled-backbone"
+_RUN_FILES = *_MODEL_FILES, options.COLUMNS_FILE, _EVENTS, *output.REPORT_FILES
 # It lies outside the staged files, which an interrupted run removes.
 _CHECKPOINT = "fine-tuning-checkpoint"
 
@@ -67,7 +68,9 @@ def train(
     groups_as_features: Annotated[
         bool, Option("--groups-as-features", help="Let the model see the group columns too.")
     ] = False,
-    text: Annotated[str | None, _column("A column of free text to learn from.")] = None,
+    text: Annotated[
+        list[str] | None, _column("A column of free text to learn from. Repeatable.")
+    ] = None,
     image: Annotated[str | None, _column("A column of image paths, relative to the table.")] = None,
     backbone: Annotated[
         str | None,
@@ -80,6 +83,14 @@ def train(
     ngrams: Annotated[
         bool, Option(help="Learn from --text's n-grams too, beside the backbone's features.")
     ] = True,
+    max_tokens: Annotated[
+        int | None,
+        Option(min=1, metavar="N", help="Tokens of --text to read. Default: the backbone's limit."),
+    ] = None,
+    device: options.Device = None,
+    bundle: Annotated[
+        bool, Option("--bundle", help="Store the backbone with the model, for use with no network.")
+    ] = False,
     fine_tune: Annotated[
         bool, Option("--fine-tune", help="Train the backbone too. It resumes if interrupted.")
     ] = False,
@@ -172,8 +183,9 @@ def train(
     """
     out = (out or Path("runs", Path(data).name.split(".")[0] or "table")).expanduser()
     chosen_tradeoff = _tradeoff(tradeoff)
-    if (fine_tune or backbone) and not (text or image):
-        flag = "--fine-tune" if fine_tune else "--backbone"
+    for_backbones = {"--fine-tune": fine_tune, "--backbone": backbone, "--bundle": bundle}
+    for_backbones["--device"] = device not in (None, "cpu")
+    if not (text or image) and (flag := next(filter(for_backbones.get, for_backbones), None)):
         raise InputError(f"{flag} is for text or images. Name their column with --text or --image.")
     again = {"--tradeoff-curve": tradeoff_curve and model != _Model.auto, "--refit": refit}
     for flag in (flag for flag, is_given in again.items() if is_given and fine_tune):
@@ -230,10 +242,12 @@ def train(
             cuts=given.cuts,
             min_group_size=min_group_size,
             missing_group=missing_group.value if missing_group else given.missing_group,
-            text=source.columns.text,
+            text=source.columns.text_option,
             image=source.columns.image,
             backbone=backbone,
             ngrams=ngrams,
+            max_tokens=max_tokens,
+            device=device,
             fine_tune=fine_tune,
             checkpoint_dir=out / _CHECKPOINT if fine_tune else None,
             tradeoff=chosen_tradeoff,
@@ -270,7 +284,7 @@ def train(
             columns=[*report.columns, *given.column_notes],
             extra_warnings=[*report.extra_warnings, *warned],
         )
-        save_model(fitted, scratch)
+        save_model(fitted, scratch, bundle=bundle)
         given.columns.save(scratch)
         output.write_report(report, scratch)
         if fine_tune and (out / _CHECKPOINT / _EVENTS).exists():

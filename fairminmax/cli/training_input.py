@@ -128,7 +128,7 @@ def _set_aside(source: Source, roles: dict[str, Sequence[str | None]]) -> dict[s
     found = {}
     for role, names in roles.items():
         for column in columns_named([name for name in names if name], source.table):
-            if column in (source.target, source.columns.text, source.columns.image):
+            if column in (source.target, *source.columns.text, source.columns.image):
                 what = "the target" if column == source.target else "what the model reads"
                 instead = "be dropped" if role == "dropped" else f"be the {role} column too"
                 raise InputError(f"{column!r} is {what}, so it cannot {instead}.")

@@ -20,6 +20,8 @@ from fairminmax._support.state import from_state, to_state
 from fairminmax._support.text import listed
 from fairminmax._support.warning import warn
 from fairminmax.decision.objective import Measure
+from fairminmax.encoders.backbones.columns import in_named_column
+from fairminmax.encoders.backbones.encoder import backbone_encoders
 from fairminmax.encoders.encoder import Progress
 from fairminmax.errors import InputError
 from fairminmax.estimator import variants
@@ -78,12 +80,15 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         certify: Solve the convex problem of the head or of "linear" exactly, for `certificate_`.
         log_dir: A folder for the TensorBoard dashboard.
         random_state: Decides the folds and batches. None gives the same result as 0.
-        text: The name of a column of texts.
+        text: The name of a column of texts, or a list of names, such as a title and a body.
         image: The name of a column of image files.
         backbone: What reads that column: a Hugging Face or timm name, a torchvision architecture,
             a local folder, or "ngrams" for text.
         ngrams: Let the default model learn from a text's words and runs of characters too, beside
             the backbone's features.
+        max_tokens: How many tokens of a text the backbone reads. The default is its own limit.
+        device: Where the backbone runs, such as "cpu" or "cuda:1". The default is a GPU if there
+            is one. It is not saved, and may be set on a fitted model.
         fine_tune: Train the backbone too, instead of keeping it frozen.
         checkpoint_dir: A folder from which interrupted fine-tuning resumes.
         categorical: The columns to read as categories, whatever they look like.
@@ -162,7 +167,7 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         certify: bool = False,
         log_dir: str | os.PathLike[str] | None = None,
         random_state: int | np.random.RandomState | None = None,
-        text: Hashable | None = None,
+        text: Hashable | Sequence[Hashable] | None = None,
         image: Hashable | None = None,
         backbone: str | os.PathLike[str] | None = None,
         ngrams: bool = True,
@@ -178,6 +183,8 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         costs: Mapping[tuple[Any, Any], float] | None = None,
         positive_label: Any = None,
         confidence: float | None = None,
+        max_tokens: int | None = None,
+        device: Any = None,
     ) -> None:
         self.model = model
         self.hidden_layer_sizes = hidden_layer_sizes
@@ -213,6 +220,8 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         self.costs = costs
         self.positive_label = positive_label
         self.confidence = confidence
+        self.max_tokens = max_tokens
+        self.device = device
 
     def fit(
         self,
@@ -378,9 +387,10 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         network: nn.Module = self._fitted.predictor.network
         return network
 
-    def _rows(self, *columns: Any, least_rows: int = 2) -> Rows:
+    def _rows(self, X: Any, *columns: Any, least_rows: int = 2) -> Rows:
         reads_raw = kind_of(self.model).reads_raw
         return Rows.read(
+            in_named_column(X, self.text, self.image),
             *columns,
             missing=self.missing,
             reads_raw=reads_raw,
@@ -392,7 +402,7 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         """New rows, with a warning if they are unlike the training rows."""
         check_is_fitted(self)
         reads_raw = kind_of(self.model).reads_raw
-        X = checked_table(X, 0, reads_raw)
+        X = checked_table(in_named_column(X, self.text, self.image), 0, reads_raw)
         if not isinstance(X, pd.DataFrame) and X.ndim == 2:
             with warnings.catch_warnings():  # Columns without names go by position.
                 warnings.filterwarnings("ignore", "X does not have valid feature names")
@@ -401,6 +411,10 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
                 X = pd.DataFrame(X, columns=self.feature_names_in_)
         for sentence in () if self.schema_ is None else self.schema_.drift(X):
             warn(sentence)
+        for encoder in backbone_encoders(self._fitted.predictor.encoder.others):
+            encoder.device = self.device
+            for sentence in encoder.drift(X):
+                warn(sentence)
         return X
 
     def _decided(self, fitted: FittedModel) -> Self:

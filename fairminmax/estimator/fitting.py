@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from fairminmax._support.progress import progress_bars
@@ -12,12 +13,15 @@ from fairminmax._support.text import listed
 from fairminmax._support.warning import Notes
 from fairminmax.decision.decide import decide
 from fairminmax.decision.objective import Objective
+from fairminmax.encoders.backbones.encoder import backbone_encoders
 from fairminmax.encoders.encoder import Progress
 from fairminmax.errors import InputError
 from fairminmax.estimator.coding import code_rows
 from fairminmax.estimator.fitted import Description, FittedModel
 from fairminmax.estimator.options import Options
 from fairminmax.estimator.rows import Rows
+from fairminmax.groups.counting import membership_matrix
+from fairminmax.groups.group_coder import GroupCoder
 from fairminmax.groups.label_coder import LabelCoder
 from fairminmax.models.encoding import ColumnOptions, column_notes
 from fairminmax.models.kind import Task
@@ -44,6 +48,7 @@ def fit_model(
         from fairminmax.models.network.rows import TOO_LARGE
 
         notes.warn(TOO_LARGE)
+    _note_flaws(trained.predictor.encoder.others, rows, coders.groups, notes)
     description = Description(
         column_notes(columns, data.X, trained.predictor.encoder, bool(options.fine_tuned)),
         n_columns=data.X.shape[1] if data.X.ndim == 2 else None,
@@ -75,6 +80,14 @@ def _classes(rows: Rows, classes: Any) -> LabelCoder:
             f"y has labels that are not among classes. List all of {listed(labels.names)}."
         )
     return announced
+
+
+def _note_flaws(encoders: Any, rows: Rows, groups: GroupCoder | None, notes: Notes) -> None:
+    """Such as blank texts. Copies of a row are counted too, so these are the rows as given."""
+    for encoder in backbone_encoders(encoders):
+        names = [] if groups is None else groups.names
+        ids = np.full(len(rows), -1) if groups is None else groups.transform(rows.sensitive)
+        encoder.note_flaws(rows.X, names, membership_matrix(ids, len(names)), notes)
 
 
 def _is_long(columns: ColumnOptions, n_values: int) -> bool:

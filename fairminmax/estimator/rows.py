@@ -132,6 +132,12 @@ def checked_table(X: Any, least_rows: int, reads_raw: bool) -> Any:
     is_column = isinstance(X, pd.Series | np.ndarray) and X.ndim == 1
     if isinstance(X, pd.DataFrame) or (is_column and reads_raw and X.dtype.kind in "USO"):
         return X
+    if is_column and len(X) and isinstance(next(iter(X)), str):
+        raise InputError(
+            "X is a single list of values. If they are texts or the paths of images, fit with "
+            "text='text' or image='image'. If they are one row or one column of a table, pass a "
+            "DataFrame."
+        )
     return check_array(
         X, accept_sparse="csr", dtype=None, ensure_all_finite=False, ensure_min_samples=least_rows
     )

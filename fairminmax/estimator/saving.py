@@ -16,6 +16,7 @@ from fairminmax._support.files import read_together, staged_folder
 from fairminmax._support.format_versions import check_format_version
 from fairminmax._support.state import from_json, from_state, to_json, to_state
 from fairminmax._version import __version__
+from fairminmax.encoders.backbones.bundle import BUNDLE, find_backbones, write_bundle
 from fairminmax.errors import InputError
 from fairminmax.estimator.classifier import MinMaxClassifier
 from fairminmax.estimator.fitted import FORMAT_VERSION, FittedModel
@@ -30,6 +31,7 @@ def save_model(
     *,
     overwrite: bool = False,
     keep_held_out: bool = False,
+    bundle: bool = False,
 ) -> None:
     """Write `model.json` and `model.safetensors` into `folder`, both or neither.
 
@@ -42,6 +44,7 @@ def save_model(
         overwrite: Whether to replace a model that is already there.
         keep_held_out: Store each held-out row's probabilities, label and group too, which
             `with_requirements` needs. They are people's records.
+        bundle: Copy the backbone's files into the folder too, so that it predicts with no network.
 
     Examples:
         >>> import tempfile
@@ -55,13 +58,21 @@ def save_model(
         raise InputError(f"save_model takes a MinMaxClassifier, not a {type(estimator).__name__}.")
     check_is_fitted(estimator)
     options = estimator.get_params(deep=False) | {"model": kind_of(estimator.model).name}
-    options |= dict.fromkeys(["base", "log_dir", "checkpoint_dir"])
+    options |= dict.fromkeys(["base", "log_dir", "checkpoint_dir", "device"])
     if isinstance(estimator.random_state, np.random.RandomState):
         options["random_state"] = None
     fitted = estimator._fitted
     if not keep_held_out:
         fitted = replace(fitted, held_out_rows=None, held_out_joint=None, evidence=None)
     fitted = replace(fitted, predictor=fitted.predictor.portable())
+    names = (*MODEL_FILES, BUNDLE) if bundle else MODEL_FILES
+    with staged_folder(folder, names, overwrite, "pass overwrite=True") as scratch:
+        if bundle:
+            write_bundle(fitted.predictor.encoder.others, scratch)
+        _write(options, fitted, scratch)
+
+
+def _write(options: dict[str, Any], fitted: FittedModel, folder: Path) -> None:
     arrays: dict[str, Any] = {}
     described = to_json({"options": options, "model": to_state(fitted)}, arrays)
     content = safetensors.numpy.save(arrays)
@@ -71,17 +82,22 @@ def save_model(
         "tensors_sha256": hashlib.sha256(content).hexdigest(),
         **described,
     }
-    with staged_folder(folder, MODEL_FILES, overwrite, "pass overwrite=True") as scratch:
-        (scratch / TENSORS).write_bytes(content)
-        (scratch / DESCRIPTION).write_text(json.dumps(description, indent=1) + "\n", "ascii")
+    (folder / TENSORS).write_bytes(content)
+    (folder / DESCRIPTION).write_text(json.dumps(description, indent=1) + "\n", "ascii")
 
 
-def load_model(folder: str | os.PathLike[str], *, model: Any = None) -> MinMaxClassifier:
+def load_model(
+    folder: str | os.PathLike[str],
+    *,
+    model: Any = None,
+    backbone: str | os.PathLike[str] | None = None,
+) -> MinMaxClassifier:
     """Read what `save_model` or `fairminmax train` wrote, in this or any earlier release.
 
     Args:
         folder: The folder, or either of its two files.
         model: If the estimator had your own module or a `FrozenEstimator`, the same again.
+        backbone: A folder with a copy of the model's backbone, to read in place of the original.
 
     Examples:
         >>> import tempfile
@@ -94,6 +110,12 @@ def load_model(folder: str | os.PathLike[str], *, model: Any = None) -> MinMaxCl
     folder = Path(folder).expanduser()
     if folder.name in MODEL_FILES and not folder.is_dir():
         folder = folder.parent
+    estimator = _read(folder, model)
+    find_backbones(estimator._fitted.predictor.encoder.others, folder, backbone)
+    return estimator
+
+
+def _read(folder: Path, model: Any) -> MinMaxClassifier:
     remedy = (
         "Give the folder that `fairminmax train` or save_model wrote, with both files unedited."
     )

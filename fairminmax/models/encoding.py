@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from scipy import sparse
 
 from fairminmax._support.arrays import Ids, take
 from fairminmax._support.warning import Notes
-from fairminmax.encoders.backbones.encoder import BackboneEncoder
+from fairminmax.encoders.backbones.columns import named_columns
+from fairminmax.encoders.backbones.encoder import backbone_encoders
 from fairminmax.encoders.encoder import Encoder, Progress
 from fairminmax.encoders.image.encoder import ImageEncoder
 from fairminmax.encoders.inputs import InputEncoder
@@ -38,10 +40,12 @@ class ColumnOptions:
     categorical: Sequence[Hashable] | None
     numeric: Sequence[Hashable] | None
     missing: Sequence[Any] | Mapping[Any, Sequence[Any]] | None
-    text: Hashable | None
+    text: Hashable | Sequence[Hashable] | None
     image: Hashable | None
     backbone: Any
     ngrams: bool
+    max_tokens: int | None
+    device: Any
 
 
 def fit_readers(options: ColumnOptions, data: TrainingSet, progress: Progress) -> list[Encoder]:
@@ -49,9 +53,10 @@ def fit_readers(options: ColumnOptions, data: TrainingSet, progress: Progress) -
     sample = _sample(data)
     X = take(data.X, sample)
     readers: list[Encoder] = [SparseEncoder().fit(X)] if sparse.issparse(X) else []
-    for kind, column in (TextEncoder, options.text), (ImageEncoder, options.image):
+    text_encoder: Any = partial(TextEncoder, max_tokens=options.max_tokens)
+    for kind, column in (text_encoder, options.text), (ImageEncoder, options.image):
         if column is not None:
-            encoder = kind(column, options.backbone)
+            encoder = kind(column, options.backbone, device=options.device)
             encoder.progress = progress
             readers.append(encoder.fit(X, data.class_ids[sample]))
     return readers
@@ -127,7 +132,7 @@ def _table_encoder(
 
 def _special_columns(options: ColumnOptions, X: pd.DataFrame) -> dict[Any, str]:
     wanted = {"text": options.text, "image": options.image}
-    return {find_column(name, X): kind for kind, name in wanted.items() if name is not None}
+    return {find_column(name, X): kind for kind in wanted for name in named_columns(wanted[kind])}
 
 
 def column_notes(
@@ -140,10 +145,9 @@ def column_notes(
     unused = ColumnNote("", "unused", "left out: it cannot serve as a feature")
     notes = {str(name): replace(unused, column=str(name)) for name in X.columns}
     notes |= {note.column: note for note in of_table}
-    for (name, kind), encoder in zip(
-        _special_columns(options, X).items(), inputs.others, strict=True
-    ):
-        assert isinstance(encoder, BackboneEncoder)
+    encoders = {encoder.kind: encoder for encoder in backbone_encoders(inputs.others)}
+    for name, kind in _special_columns(options, X).items():
+        encoder = encoders[kind]
         reader = "n-grams" if encoder.source is None else encoder.source.name
         action = f"read with {reader}{', fine-tuned' * fine_tuned}"
         if kind == "text" and inputs.ngrams is not None:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from fairminmax import MinMaxClassifier, load_model, save_model
+from fairminmax.errors import FairMinMaxWarning
 from tests.encoders.media import cache, float32, reviews, small_minilm  # noqa: F401
 
 
@@ -43,7 +44,8 @@ def test_a_stored_model_keeps_its_ngrams(fit, tmp_path):
     for again in load_model(tmp_path / "model"), pickle.loads(pickle.dumps(model)):
         np.testing.assert_allclose(again.predict_proba(X), model.predict_proba(X))
         assert again.predict(X[:0]).shape == (0,)
-        assert again.predict(pd.DataFrame({"note": [None, "🐢"]}))[1] == 1
+        with pytest.warns(FairMinMaxWarning, match="1 of 2 texts in 'note' are blank"):
+            assert again.predict(pd.DataFrame({"note": [None, "🐢"]}))[1] == 1
 
 
 def test_a_single_network_reads_the_backbone_alone(fit):

@@ -62,7 +62,7 @@ def test_an_interrupted_run_resumes_exactly(backbone, tmp_path, monkeypatch):
     other = tune(backbone, checkpoint_dir=folder, seed=1, max_steps=1)
     assert not same(resumed.tuned_weights, other.tuned_weights)
     assert [path.suffix for path in folder.iterdir()] == [".safetensors"] * 2
-    forbid_loading(monkeypatch)
+    monkeypatch.delattr(fine_tuning, "train_model")
     assert same(resumed.tuned_weights, tune(backbone, checkpoint_dir=folder).tuned_weights)
 
 

@@ -15,7 +15,8 @@ from fairminmax.data.grouped_data import GroupedData, GroupedDataset
 from fairminmax.data.images.fashion_mnist import load_tinted_fashion_mnist
 from fairminmax.data.images.image_files import ImageFiles
 from fairminmax.data.splits import split_from_column, stratified_split
-from fairminmax.encoders.image.reading import stored_images
+from fairminmax.encoders.image.brightness import value_ranges
+from fairminmax.encoders.image.reading import stored_images, value_extremes
 from fairminmax.encoders.image.transforms import Transform, square_transform
 from fairminmax.errors import InputError
 from fairminmax.groups.group_coder import GroupCoder
@@ -93,7 +94,8 @@ def load_image_folder(
         parts = stratified_split(np.column_stack([group_ids, class_ids]), seed=seed, subjects=names)
     else:
         parts = _given_split(rows[find_column(split, rows)])
-    stored_images(names, root)  # Finds missing files now, and not hours into training.
+    images = stored_images(names, root)  # Finds missing files now, and not hours into training.
+    ranges = value_ranges(filter(None, (value_extremes(images[row]) for row in parts[0])))
 
     if transform and augment:
         raise InputError("augment has no effect beside your own transform. Leave one of them out.")
@@ -101,7 +103,7 @@ def load_image_folder(
     transforms = [square_transform(size, augment=True) if augment else plain, plain, plain]
     train, validation, test = (
         GroupedDataset(
-            ImageFiles(root, names[part].tolist(), prepare),
+            ImageFiles(root, names[part].tolist(), prepare, ranges),
             torch.tensor(class_ids[part]),
             torch.tensor(group_ids[part]),
         )

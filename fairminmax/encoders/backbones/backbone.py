@@ -1,14 +1,12 @@
 """A network that turns texts or images into feature vectors."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
-
-from fairminmax.errors import InputError
 
 Inputs: TypeAlias = dict[str, Tensor]
 
@@ -18,9 +16,20 @@ class Backbone(nn.Module, ABC):
 
     Attributes:
         learning_rate: The AdamW learning rate that networks of its kind are usually tuned with.
+        libraries: Those that name its layers.
+        file_names: What the pretrained files call its tensors, where that is known.
     """
 
     learning_rate: float
+    libraries: Sequence[str] = ("torchvision",)
+    file_names: Mapping[str, str] = {}
+
+    def record_file_names(self, by_id: Mapping[int, str]) -> None:
+        tensors = self.state_dict(keep_vars=True).items()
+        self.libraries = ("transformers",)
+        self.file_names = {
+            name: by_id[id(tensor)] for name, tensor in tensors if id(tensor) in by_id
+        }
 
     @abstractmethod
     def prepare(self, items: Sequence[Any]) -> Inputs:
@@ -31,19 +40,6 @@ class Backbone(nn.Module, ABC):
         self, items: Sequence[Any], device: torch.device
     ) -> Iterator[tuple[Sequence[int], Inputs]]:
         """All items, in the order that is fastest: each batch's positions and its inputs."""
-
-
-def usable_device(name: str | torch.device | None = None) -> torch.device:
-    """The named device, or else a GPU if there is one."""
-    if name is None:
-        return torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
-    try:
-        torch.zeros(1, device=name).item()
-    except (RuntimeError, AssertionError, ImportError):
-        raise InputError(
-            f"The device {str(name)!r} cannot be used here. Try --device cpu, or device='cpu'."
-        ) from None
-    return torch.device(name)
 
 
 def has_native_bfloat16(device: torch.device) -> bool:

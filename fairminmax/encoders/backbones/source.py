@@ -2,23 +2,21 @@
 
 import hashlib
 import json
-import logging
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
 from fairminmax._support.extras import require
+from fairminmax.encoders.backbones import hub
+from fairminmax.encoders.backbones.load_errors import GIVE_A_COPY, loading
+from fairminmax.encoders.backbones.model_files import file_hash, files_in, model_files, weight_files
 from fairminmax.errors import InputError
 
-# The files of a local folder that decide what its network computes.
-_MODEL_FILES = ("*.json", "*.safetensors", "*model*.bin", "*.txt", "*.model", "*Pooling/*.json")
-
-
-class UnreachableHubError(InputError):
-    """A backbone is neither on this machine nor within reach."""
+# Raise this when preprocessing or pooling changes. A fitted model goes on with its own method.
+METHOD = 2
 
 
 @dataclass(frozen=True)
@@ -31,113 +29,168 @@ class BackboneSource:
         name: The repository, the folder's absolute path, or the architecture.
         revision: The commit, a hash of the folder's files, or the name of torchvision's weights.
             For "saved" it is the side of the images, in pixels.
+        method: The version of preprocessing and pooling. Release 0.2 had 1.
+        files: The SHA-256 of each file that is loaded, by its relative path, once it is known.
+        copy: A folder with the same files, which is read in place of the origin while it exists.
     """
 
     origin: Literal["hub", "folder", "torchvision", "saved"]
     name: str
     revision: str
+    method: int = 1
+    files: Mapping[str, str] | None = None
+    copy: str | None = None
 
     @classmethod
     def find(cls, name: str, extra: str) -> Self:
         """Pin a local folder, or a repository on the hub written as `name` or `name@revision`."""
         folder = Path(name).expanduser()
         if (folder / "config.json").is_file():
-            return cls("folder", str(folder.resolve()), _folder_hash(folder))
+            source = cls("folder", str(folder.resolve()), "", METHOD)
+            files = source._hashes()
+            return replace(source, revision=_digest(files), files=files)
         if folder.is_absolute() or not re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?(@\S+)?", name):
             raise InputError(
                 f"The backbone {name!r} is not a folder that holds config.json. Give the folder "
                 "that save_pretrained wrote, or a name such as 'owner/model'."
             )
-        repository, _, revision = name.partition("@")
-        hub = require("huggingface_hub", extra, f"The backbone {name}")
-        with loading(name):
-            config = hub.hf_hub_download(repository, "config.json", revision=revision or None)
-        return cls("hub", repository, Path(config).parent.name)  # Snapshots are named by commit.
+        return cls.on_hub(name, extra)
 
-    def check_unchanged(self) -> None:
-        """Refuse a local folder that no longer holds the weights that the model was fitted on."""
-        if self.origin == "folder" and _folder_hash(Path(self.name)) != self.revision:
+    @classmethod
+    def on_hub(cls, name: str, extra: str) -> Self:
+        """Pin a repository, even if a local folder has its name."""
+        repository, _, revision = name.partition("@")
+        require("huggingface_hub", extra, f"The backbone {name}")
+        with loading(name):
+            commit = hub.snapshot(repository, revision or None).name
+        return cls("hub", repository, commit, METHOD).with_files()
+
+    @property
+    def identity(self) -> str:
+        """A hash of the weights and settings, wherever they lie."""
+        if self.origin == "hub" and self.files and self.method > 1:
+            return _digest(self.files)
+        return _digest({"" if self.origin == "folder" else self.name: self.revision})
+
+    def with_files(self) -> Self:
+        """This source with its `files`, which torchvision's and earlier releases' lack at first."""
+        if self.files is not None or self.origin == "saved":
+            return self
+        if self.origin == "folder" or self._has_copy:
+            self.folder()
+        return replace(self, files=self._hashes())
+
+    def folder(self) -> Path:
+        """A local folder that holds the files that the model was fitted with, or else an error.
+
+        The libraries are given this path and never a name, which another folder could shadow.
+        """
+        folder = self._place()
+        if self.files is None and self.origin == "folder":
+            from fairminmax._compat.backbones import folder_hash
+
+            changed = None if folder_hash(folder) == self.revision else "its files differ"
+        else:
+            changed = self._change_in(folder)
+        if changed:
+            cached = self.origin == "hub" and not self._has_copy
+            remedy = "Delete that folder to download it again" if cached else "Put its files back"
             raise InputError(
-                f"The backbone in {self.name} is gone, or has changed since the model was fitted. "
-                "Put the same files back there, or fit the model again."
+                f"The backbone in {folder} is gone, or has changed since the model was fitted: "
+                f"{changed}. {remedy}, or {GIVE_A_COPY}, or fit the model again."
             )
+        return folder
+
+    def read_from(self, folder: Path) -> Self:
+        """This source with `folder` as its `copy`, if that holds the right files."""
+        if not folder.is_dir():
+            raise InputError(f"The backbone {folder} is not a folder. Give a copy of {self.name}.")
+        moved = replace(self, copy=str(folder.resolve()))
+        try:
+            moved.folder()
+        except InputError:
+            reason = moved._change_in(folder) or "its files differ"
+            raise InputError(
+                f"{folder} is not the backbone that the model was fitted with: {reason}. Give a "
+                f"copy of {self.name}"
+                + f" at the commit {self.revision}" * (self.origin == "hub")
+                + "."
+            ) from None
+        return moved
+
+    def copy_to(self, target: Path) -> None:
+        """Write all that `read_from` needs. The `files` must be known."""
+        folder = self.folder()
+        for file in self.files or ():
+            (target / file).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(folder / file, target / file)
+
+    @property
+    def _has_copy(self) -> bool:
+        return self.copy is not None and Path(self.copy).is_dir()
+
+    def _place(self) -> Path:
+        if self.copy is not None and self._has_copy:
+            return Path(self.copy)
+        if self.origin == "torchvision":
+            return Path(require("torch.hub", "vision", self.name).get_dir())
+        if self.origin != "hub":
+            return Path(self.name).absolute()
+        require("huggingface_hub", "text", f"The backbone {self.name}")
+        with loading(self.name):
+            files = self.files or hub.files_to_load(self.name, self.revision)
+            return hub.snapshot(self.name, self.revision, files)
+
+    def _hashes(self) -> dict[str, str]:
+        folder = self._place()
+        with loading(self.name):
+            if self.origin == "torchvision":
+                models = require("torchvision.models", "vision", f"The backbone {self.name}")
+                weights = models.get_model_weights(self.name)[self.revision]
+                files = [f"checkpoints/{weights.url.rpartition('/')[2]}"]
+                if not (folder / files[0]).exists():
+                    weights.get_state_dict(progress=False, check_hash=True)
+            else:
+                files = model_files(files_in(folder), folder.joinpath)
+            return {file: file_hash(folder / file) for file in files}
+
+    def _change_in(self, folder: Path) -> str | None:
+        if self.files is None:
+            return None
+        if self.origin == "torchvision" and not self._has_copy:
+            return None  # torchvision fetches its file, and checks it by the hash in its name.
+        for file, expected in self.files.items():
+            if not (folder / file).is_file():
+                return f"{file} is missing"
+            if file_hash(folder / file) != expected:
+                return f"{file} differs"
+        if self.origin == "folder":  # A new file of weights may be loaded in place of the old.
+            present = [name for name in files_in(folder) if "/" not in name]
+            added = (name for name in weight_files(present) if name not in self.files)
+            return next((f"{name} has been added" for name in added), None)
+        return None
+
+
+@dataclass(frozen=True)
+class BackboneFolder:
+    """A source's checked files, as a loader reads them."""
+
+    source: BackboneSource
+    path: Path
+
+    def has(self, file: str) -> bool:
+        """Whether the model has that file. One that came after it was fitted does not count."""
+        files = self.source.files
+        return (self.path / file).is_file() if files is None else file in files
 
     def read_json(self, file: str) -> Any:
-        """The content of one of the backbone's files, or None if it has no such file."""
-        path = Path(self.name, file)
-        if self.origin == "hub":
-            import huggingface_hub as hub
-
-            known = hub.try_to_load_from_cache(self.name, file, revision=self.revision)
-            if known is not None and not isinstance(known, str):
-                return None  # The hub has said before that there is none.
-            try:
-                path = Path(hub.hf_hub_download(self.name, file, revision=self.revision))
-            except hub.errors.RemoteEntryNotFoundError:
-                return None
-        return json.loads(path.read_text(encoding="utf-8")) if path.is_file() else None
+        """The content of one of the files, or None if there is no such file."""
+        return json.loads((self.path / file).read_bytes()) if self.has(file) else None
 
     def from_pretrained(self, loader: Any, **options: Any) -> Any:
         """Load with one of transformers' Auto classes, never running the repository's own code."""
-        revision = {"revision": self.revision} if self.origin == "hub" else {}
-        return loader.from_pretrained(self.name, trust_remote_code=False, **revision, **options)
+        return loader.from_pretrained(str(self.path), trust_remote_code=False, **options)
 
 
-def _folder_hash(folder: Path) -> str:
-    digest = hashlib.sha256()
-    for path in sorted({path for pattern in _MODEL_FILES for path in folder.glob(pattern)}):
-        with path.open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
-    return digest.hexdigest()
-
-
-@contextmanager
-def loading(name: str) -> Iterator[None]:
-    """Turn whatever a library logs or raises while it fetches a backbone into one clear error."""
-    loggers = [logging.getLogger(library) for library in ("huggingface_hub", "transformers")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.CRITICAL)
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:  # Four libraries and their HTTP clients share no base class.
-        raise _explained(name, error) from error
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
-
-
-def _explained(name: str, error: BaseException) -> InputError:
-    kinds: set[str] = set()
-    cause: BaseException | None = error
-    while cause is not None:
-        kinds |= {kind.__name__ for kind in type(cause).__mro__}
-        cause = cause.__cause__
-    if "GatedRepoError" in kinds:
-        return InputError(
-            f"The backbone {name} is gated. Accept its terms on Hugging Face and run "
-            "`hf auth login`, or choose another backbone."
-        )
-    if kinds & {"RepositoryNotFoundError", "RevisionNotFoundError", "RemoteEntryNotFoundError"}:
-        return InputError(
-            f"There is no backbone {name!r} on Hugging Face, and no such folder. Check the "
-            "spelling ('owner/model'), or run `hf auth login` if it is private."
-        )
-    if kinds & {"LocalEntryNotFoundError", "ConnectionError", "TransportError", "URLError"}:
-        return UnreachableHubError(
-            f"The backbone {name} is not on this machine and could not be downloaded. Check the "
-            "network connection and that HF_HUB_OFFLINE is not set, or give a local folder as the "
-            "backbone."
-        )
-    if "trust_remote_code" in str(error):
-        return InputError(
-            f"The backbone {name} needs code from its own repository, which fairminmax never "
-            "runs. Choose one whose architecture transformers includes."
-        )
-    reason = " ".join(str(error).split())[:300].rstrip(".")
-    return InputError(
-        f"The backbone {name} cannot be loaded ({type(error).__name__}: {reason}). Check its "
-        "files, or choose another backbone."
-    )
+def _digest(files: Mapping[str, str]) -> str:
+    return hashlib.sha256(repr(sorted(files.items())).encode()).hexdigest()

@@ -3,6 +3,8 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,9 +13,11 @@ from torch import Tensor, nn
 
 from fairminmax._support.extras import require
 from fairminmax.encoders.backbones.backbone import Backbone, Inputs
-from fairminmax.encoders.backbones.source import BackboneSource
-from fairminmax.encoders.backbones.transformers_model import load_transformers_model
+from fairminmax.encoders.backbones.source import BackboneFolder, BackboneSource
+from fairminmax.encoders.backbones.transformers_model import load_pretrained
 from fairminmax.encoders.image import networks
+from fairminmax.encoders.image.brightness import ValueRanges
+from fairminmax.encoders.image.pooling import PooledOutput
 from fairminmax.encoders.image.reading import StoredImage, read_image
 from fairminmax.encoders.image.transforms import Transform, square_transform
 from fairminmax.errors import InputError
@@ -25,6 +29,8 @@ _MOST_DECODING_THREADS = 8
 
 class ImageBackbone(Backbone):
     """A network from pixels to features, with the scaling and cropping that it was trained with."""
+
+    value_ranges: ValueRanges | None = None
 
     def __init__(self, network: nn.Module, transform: Transform) -> None:
         super().__init__()
@@ -58,7 +64,7 @@ class ImageBackbone(Backbone):
         return features.flatten(1)
 
     def _pixels(self, item: StoredImage) -> Tensor:
-        return self.transform(read_image(item))
+        return self.transform(read_image(item, self.value_ranges))
 
 
 def _decoders() -> ThreadPoolExecutor:
@@ -72,55 +78,68 @@ def load_image_backbone(source: BackboneSource) -> ImageBackbone:
         size = int(source.revision)
         network = networks.without_head(networks.untrained_network(source.name, size, 2))
         return ImageBackbone(network, square_transform(size, augment=False))
+    folder = BackboneFolder(source, source.folder())
     if source.origin == "torchvision":
-        models = require("torchvision.models", "vision", f"The backbone {source.name}")
-        network = networks.without_head(networks.pretrained_network(source.name, source.revision))
-        weights = models.get_model_weights(source.name)[source.revision]
-        return ImageBackbone(network, weights.transforms())
-    config = source.read_json("config.json")
+        return _from_torchvision(folder)
+    config = folder.read_json("config.json")
     is_timm = "pretrained_cfg" in config or "architecture" in config
-    return _from_timm(source) if is_timm else _from_transformers(source)
+    return _checked(_from_timm(folder) if is_timm else _from_transformers(folder), source)
 
 
-def _from_timm(source: BackboneSource) -> ImageBackbone:
-    timm = require("timm", "vision", f"The backbone {source.name}")
-    hub, folder = f"hf-hub:{source.name}@{source.revision}", f"local-dir:{source.name}"
-    name = hub if source.origin == "hub" else folder
-    network = timm.create_model(name, pretrained=True, num_classes=0)
+def _from_torchvision(folder: BackboneFolder) -> ImageBackbone:
+    name, revision = folder.source.name, folder.source.revision
+    models = require("torchvision.models", "vision", f"The backbone {name}")
+    usual = torch.hub.get_dir()
+    with ExitStack() as stack:
+        if folder.path != Path(usual):  # torchvision takes its weights from nowhere else.
+            torch.hub.set_dir(folder.path)
+            stack.callback(torch.hub.set_dir, usual)
+        network = networks.without_head(networks.pretrained_network(name, revision))
+    return ImageBackbone(network, models.get_model_weights(name)[revision].transforms())
+
+
+def _from_timm(folder: BackboneFolder) -> ImageBackbone:
+    timm = require("timm", "vision", f"The backbone {folder.source.name}")
+    network = timm.create_model(f"local-dir:{folder.path}", pretrained=True, num_classes=0)
     preprocessing = timm.data.resolve_model_data_config(network)
-    return ImageBackbone(network, timm.data.create_transform(**preprocessing))
+    backbone = ImageBackbone(network, timm.data.create_transform(**preprocessing))
+    backbone.libraries = ("timm",)
+    return backbone
 
 
-def _from_transformers(source: BackboneSource) -> ImageBackbone:
-    transformers = require("transformers", "vision", f"The backbone {source.name}")
-    model, has_pooler = load_transformers_model(transformers, source)
-    model = getattr(model, "vision_model", model)  # One half of a model of text and images.
-    if model.main_input_name != "pixel_values":
-        raise InputError(f"The backbone {source.name} does not read images. Choose one that does.")
-    processor: Callable[..., Any] = source.from_pretrained(transformers.AutoImageProcessor)
+def _from_transformers(folder: BackboneFolder) -> ImageBackbone:
+    name = folder.source.name
+    transformers = require("transformers", "vision", f"The backbone {name}")
+    # Alone among its relatives, data2vec leaves its pooling layer out unless it is asked.
+    family, is_current = folder.read_json("config.json").get("model_type"), folder.source.method > 1
+    options = {"add_pooling_layer": True} if family == "data2vec-vision" and is_current else {}
+    pretrained = load_pretrained(transformers, folder, **options)
+    network = PooledOutput(pretrained, folder.source.method)
+    processor: Callable[..., Any] = folder.from_pretrained(transformers.AutoImageProcessor)
 
     def transform(image: Image.Image) -> Tensor:
         pixels: Tensor = processor(images=image, return_tensors="pt")["pixel_values"][0]
         return pixels
 
-    if transform(Image.new("RGB", (64, 48))).shape != transform(Image.new("RGB", (48, 64))).shape:
+    wide, tall = (transform(Image.new("RGB", size)) for size in ((64, 48), (48, 64)))
+    if wide.shape != tall.shape or wide.ndim != 3:
         raise InputError(
-            f"The backbone {source.name} takes images of any shape, as detectors do, and cannot "
-            "be run in batches. Choose one that was trained for classification or embeddings."
+            f"The backbone {name} takes images of any shape, as detectors do, and cannot be run in "
+            "batches. Choose one that was trained on images of one size, for classification or "
+            "embeddings."
         )
-    return ImageBackbone(_PooledOutput(model, has_pooler), transform)
+    backbone = ImageBackbone(network, transform)
+    backbone.record_file_names(pretrained.file_names)
+    return backbone
 
 
-class _PooledOutput(nn.Module):
-    """The model's own summary of an image, or else its class token or its mean over positions."""
-
-    def __init__(self, model: nn.Module, has_pooler: bool) -> None:
-        super().__init__()
-        self.model, self.has_pooler = model, has_pooler
-
-    def forward(self, pixels: Tensor) -> Any:
-        output = self.model(pixel_values=pixels)
-        if self.has_pooler and (pooled := getattr(output, "pooler_output", None)) is not None:
-            return pooled
-        hidden = output.last_hidden_state
-        return hidden[:, 0] if hidden.ndim == 3 else hidden.mean((2, 3))
+@torch.no_grad()
+def _checked(backbone: ImageBackbone, source: BackboneSource) -> ImageBackbone:
+    """Try one image twice, so that a network that fails or draws random numbers is named now."""
+    pixels = backbone.eval().transform(Image.radial_gradient("L").convert("RGB"))[None]
+    if source.method > 1 and not torch.allclose(backbone(pixels), backbone(pixels), 1e-3, 1e-5):
+        raise InputError(
+            f"The backbone {source.name} gives other features each time for the same image, as "
+            "models that mask patches do. Choose another backbone."
+        )
+    return backbone

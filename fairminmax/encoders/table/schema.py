@@ -1,5 +1,6 @@
 """From a table of anything to a compact matrix of numbers and category codes."""
 
+import shlex
 from collections import Counter
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
@@ -120,9 +121,11 @@ class TableSchema:
     def _check_size(self) -> None:
         if not self.columns:
             found = ", ".join(f"{note.column} ({note.kind})" for note in self.notes[:10])
+            name = next((note.column for note in self.notes if note.kind == "free text"), "COLUMN")
             raise NoFeaturesError(
                 f"No column can serve as a feature: {found}. Add columns that vary, or name one "
-                "as categorical or numeric."
+                f"as categorical or numeric. For texts, give --text {shlex.quote(name)} (in "
+                f"Python, text={name!r}); for the paths of images, --image or image=."
             )
         if sum(self.category_counts) > MAX_CATEGORIES:
             raise InputError(

@@ -5,9 +5,9 @@ import math
 import os
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from fairminmax._support.arguments import whole_number
 from fairminmax._support.files import atomic_file
 from fairminmax.data.batch_loader import batch_loader
-from fairminmax.encoders.backbones.backbone import Backbone, usable_device
+from fairminmax.encoders.backbones.backbone import Backbone
 from fairminmax.encoders.backbones.encoder import BackboneEncoder
 from fairminmax.encoders.encoder import Progress
 from fairminmax.errors import InputError
@@ -27,7 +27,7 @@ from fairminmax.models.fine_tuning.backbone_classifier import BackboneClassifier
 from fairminmax.models.fine_tuning.rows import Rows, starting_classifier
 from fairminmax.optim import HedgeOGDOptimizer
 from fairminmax.training.loop import seeded_torch, train_model
-from fairminmax.training.processes import Processes, joined_processes
+from fairminmax.training.processes import Processes, joined_processes, usable_device
 
 E = TypeVar("E", bound=BackboneEncoder)
 Base = Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer]
@@ -92,7 +92,8 @@ def fine_tune(
         seeded_torch(seed, device),
     ):
         run = _Run(encoder, X, rows, training, validation, steps, seed, base, device, progress)
-        return encoder.with_weights(run.tuned_weights(checkpoint_dir, log_dir))
+        run = run if checkpoint_dir is None else run.as_begun_in(Path(checkpoint_dir).expanduser())
+        return cast(E, run.encoder.with_weights(run.tuned_weights(checkpoint_dir, log_dir)))
 
 
 @dataclass
@@ -107,6 +108,16 @@ class _Run:
     base: Base | None
     device: torch.device
     progress: Progress | None
+
+    def as_begun_in(self, folder: Path) -> "_Run":
+        """This run; or, if release 0.2 began it, the run with that release's features."""
+        from fairminmax._compat.backbones import as_in_release_0_2
+
+        begun = Processes().on_first(lambda: {path.stem for path in folder.glob("fine-tuning-*")})
+        if not begun or self._name() in begun:
+            return self
+        released = replace(self, encoder=as_in_release_0_2(self.encoder))
+        return released if released._name() in begun else self
 
     def tuned_weights(self, checkpoint_dir: Any, log_dir: Any) -> dict[str, Tensor]:
         """Train or resume. A finished run leaves only its weights, and is not trained again."""

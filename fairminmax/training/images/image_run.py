@@ -16,7 +16,6 @@ from fairminmax._support.files import atomic_file
 from fairminmax._support.warning import warn
 from fairminmax.data.grouped_data import GroupedData, GroupedDataset
 from fairminmax.data.images.image_files import ImageFiles
-from fairminmax.encoders.backbones.backbone import usable_device
 from fairminmax.encoders.encoder import Progress
 from fairminmax.encoders.image.networks import build_network
 from fairminmax.errors import InputError
@@ -29,7 +28,7 @@ from fairminmax.training.images import image_training
 from fairminmax.training.images.image_training import ImageSettings
 from fairminmax.training.logits import evaluate_model
 from fairminmax.training.loop import seeded_torch
-from fairminmax.training.processes import Processes, joined_processes
+from fairminmax.training.processes import Processes, joined_processes, usable_device
 
 _FREE_ON_RESUMING = {"epochs", "patience", "workers"}
 

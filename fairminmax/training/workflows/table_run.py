@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from fairminmax.encoders.backbones.columns import named_columns
 from fairminmax.encoders.table.leaks import leak_warnings
 from fairminmax.encoders.table.schema import NoFeaturesError
 from fairminmax.errors import InputError
@@ -239,7 +240,7 @@ def _revealing_columns(
     """Warn of the columns that all but give the label or the group away."""
     if (known := table.has_group(rows)).any():
         rows = rows[known]
-    media = [column for column in (estimator.text, estimator.image) if column]
+    media = named_columns(estimator.text, estimator.image)
     if (columns := table.X.iloc[rows].drop(columns=media)).empty:
         return
     with suppress(NoFeaturesError):  # Beside a text or an image, all the others may be ids.

@@ -82,9 +82,8 @@ def test_a_missing_image_is_named_before_training(tmp_path, pets):
 def test_a_corrupt_image_is_named(tmp_path, pets, length):
     path = tmp_path / "photos/007.png"
     path.write_bytes(path.read_bytes()[:length])
-    data = load_image_folder(tmp_path, pets.assign(split="train"))
     with pytest.raises(InputError, match=r"007\.png cannot be read"):
-        data.train[7]
+        load_image_folder(tmp_path, pets.assign(split="train")).train[7]
 
 
 def test_without_torchvision_the_extra_is_named(tmp_path, pets, monkeypatch):

@@ -24,6 +24,10 @@ def rotated():
     return stored(Image.fromarray(PICTURE).rotate(90, expand=True), "JPEG", exif=exif, quality=95)
 
 
+def with_damaged_exif(kind, exif):
+    return stored(Image.fromarray(PICTURE), kind, exif=b"Exif\0\0" + exif, quality=95)
+
+
 def transparent(mode):
     """The background is black underneath, as drawing programs leave it."""
     ink = PICTURE < 255
@@ -40,6 +44,7 @@ def transparent(mode):
         pytest.param(stored(Image.fromarray(PICTURE / np.float32(255)), "TIFF"), id="float"),
         *(pytest.param(transparent(mode), id=mode) for mode in ("RGBA", "LA", "P")),
         pytest.param(rotated(), id="EXIF"),
+        pytest.param(with_damaged_exif("PNG", bytes(16)), id="damaged EXIF"),
         pytest.param(Image.fromarray(PICTURE), id="in memory"),
     ],
 )
@@ -66,6 +71,7 @@ def test_paths_are_taken_from_the_folder_however_they_are_written(tmp_path):
         (["a.png", "b.png"], r"a\.png does not exist \(2 of 2 are missing, also .*b\.png"),
         (["a sentence " * 100], "does not exist"),
         (["a.png", np.nan], "Row 2 of the image column holds nan"),
+        (["."], "is a folder"),
     ],
 )
 def test_a_value_that_is_no_image_is_named(tmp_path, values, message):

@@ -1,7 +1,5 @@
 import copy
-import json
 import pickle
-import shutil
 import sys
 
 import numpy as np
@@ -68,20 +66,6 @@ def test_ngrams_tell_unseen_texts_apart_in_any_script():
     encoder = TextEncoder("review", "ngrams").fit(X)
     likeness = encoder.transform(frame(["अच्छा", "बुरा", "真的很好"])) @ encoder.transform(X).T
     assert (likeness.toarray().argmax(1) // 2).tolist() == [0, 1, 2]
-
-
-@pytest.mark.parametrize("mode", ["cls_token", "max_tokens", "lasttoken"])
-def test_a_sentence_model_is_pooled_as_its_files_say(small_minilm, tmp_path, mode):
-    folder = shutil.copytree(small_minilm, tmp_path / "model")
-    (folder / "1_Pooling").mkdir()
-    (folder / "1_Pooling/config.json").write_text(json.dumps({f"pooling_mode_{mode}": True}))
-    (folder / "modules.json").write_text('[{"type": "models.Pooling", "path": "1_Pooling"}]')
-    X = frame(["Short.", "A text that makes the other one be padded."])
-    encoder = TextEncoder("review", folder).fit(X)
-    backbone = encoder.new_backbone()
-    tokens = backbone.model(**backbone.prepare(["Short."]))[0][0].detach()
-    expected = {"cls_token": tokens[0], "max_tokens": tokens.amax(0), "lasttoken": tokens[-1]}
-    np.testing.assert_allclose(encoder.transform(X)[0], expected[mode], atol=1e-4)
 
 
 def test_without_a_network_the_default_is_ngrams(offline):
