@@ -44,7 +44,7 @@ def audited(seed: int, planted: str | None, rows: int = 10_000) -> tuple[Subgrou
     return search, {name for name in table if name in search.found[0].rule} == true
 
 
-def section(audits: int = 100) -> str:
+def section(audits: int = 50) -> str:
     """The share of simulated audits with a finding."""
     lines = [["Planted subgroup", "Audits", "Something is found", "With just the right columns"]]
     for planted in (None, *PLANTED):

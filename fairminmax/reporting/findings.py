@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from fairminmax._support.dominance import dominance_warning
 from fairminmax._support.text import listed
+from fairminmax.decision.requirement import Requirement
 from fairminmax.evaluation.comparison import Comparison
 from fairminmax.evaluation.group_results import GroupMetrics
 from fairminmax.evaluation.group_warnings import single_class_warning
@@ -84,6 +85,16 @@ def requirements_met(results: Sequence[RequirementResult], held_out: bool) -> It
         yield f"Not met{where}: {listed(missed)}."
     elif results:
         yield f"{'Every' if len(results) > 1 else 'The'} requirement is met{where}."
+
+
+def unequal_footing(
+    results: Sequence[RequirementResult], moved: GroupMetrics | None
+) -> Iterator[str]:
+    """The finding would mislead if the baseline won by breaking a rule that it cannot keep."""
+    requirements = [Requirement.parse(each.requirement) for each in results]
+    gaps = [each for each in requirements if each.figure.over != "overall"]
+    if moved and (missed := [str(r) for r in gaps if not r.is_met(getattr(moved, r.name))]):
+        yield f"The moved threshold is not held to {listed(missed)}, and misses it."
 
 
 def subgroups_found(search: SubgroupSearch) -> str:

@@ -161,6 +161,7 @@ def summary_sentences(report: Report) -> list[str]:
     return [
         *found,
         *findings.requirements_met(report.requirements, bool(ordinary)),
+        *findings.unequal_footing(report.requirements, moved),
         *findings.groups_left_out(test, [report.training, report.validation], bool(ordinary)),
     ]
 

@@ -6,7 +6,6 @@ from fairminmax._support.text import listed
 from fairminmax.decision.requirement import Requirement
 from fairminmax.reporting.report import Report
 from fairminmax.reporting.report_sections import RequirementResult
-from fairminmax.reporting.sentences import points
 from fairminmax.reporting.tables import UNDEFINED, Cell, Table, models, number
 
 
@@ -19,11 +18,11 @@ def table(report: Report) -> Table:
         if report.ordinary_test:
             prices = each.accuracy_price, each.worst_group_price
             row.append(number(each.held_out_value, None))
-            row += [Cell(UNDEFINED if p is None else f"{points(-p)} pt") for p in prices]
+            row += [Cell(UNDEFINED if p is None else f"{100 * p:z.1f} pt") for p in prices]
         rows.append(row)
     if not report.ordinary_test:
         return Table(["Requirement", "Value", "Met"], rows)
-    headers = ["Requirement", "Test rows", "Met", "Held-out rows", "Overall", "Worst group"]
+    headers = ["Requirement", "Test rows", "Met", "Held-out rows", "Price overall", "Price, worst"]
     return Table(headers, rows)
 
 
@@ -60,8 +59,8 @@ def notes(report: Report) -> Iterator[str]:
 
 def _training_notes(report: Report) -> Iterator[str]:
     yield (
-        "The last two columns are each requirement's price: how it changes the accuracy on "
-        "held-out rows, overall and in the worst group."
+        "A requirement's price is the accuracy that it costs on held-out rows, overall and in the "
+        "worst group, while the others stay in force."
     )
     if report.confidence is None:
         yield (

@@ -142,11 +142,11 @@ def ranking_table(metrics: GroupMetrics) -> Table | None:
         measures = {"Base rate": "base_rate"}
     groups = [group for group in metrics.uncrossed_groups or metrics.groups if group.count]
     rows = [
-        [Cell(group.name), Cell(f"{group.count:,}"), number(group.auroc, group.auroc_interval)]
+        [Cell(group.name), number(group.auroc, group.auroc_interval)]
         + [_percent(getattr(group, measure)) for measure in measures.values()]
         for group in sorted(groups, key=lambda group: (group.auroc is None, group.auroc))
     ]
-    return Table(["Group", "Rows", "AUROC", *measures], rows)
+    return Table(["Group", "AUROC", *measures], rows)
 
 
 def subgroups_table(search: SubgroupSearch) -> Table:
