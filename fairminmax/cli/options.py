@@ -76,8 +76,8 @@ Device = Annotated[
     ),
 ]
 BackboneCopy = Annotated[
-    Path | None,
-    Option("--backbone", metavar="FOLDER", help="A local copy of the model's backbone."),
+    list[Path] | None,
+    Option("--backbone", metavar="FOLDER", help="A local copy of a backbone of the model."),
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier output.")]
 Json = Annotated[bool, Option("--json", help="Print JSON instead.")]

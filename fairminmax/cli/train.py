@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from enum import StrEnum
@@ -73,11 +74,11 @@ def train(
     ] = None,
     image: Annotated[str | None, _column("A column of image paths, relative to the table.")] = None,
     backbone: Annotated[
-        str | None,
+        list[str] | None,
         Option(
             metavar="NAME",
             help="The pretrained network for --text or --image: a Hugging Face, timm or "
-            "torchvision name, a folder, or ngrams.",
+            "torchvision name, a folder, or ngrams. For both, give text=NAME and image=NAME.",
         ),
     ] = None,
     ngrams: Annotated[
@@ -244,7 +245,7 @@ def train(
             missing_group=missing_group.value if missing_group else given.missing_group,
             text=source.columns.text_option,
             image=source.columns.image,
-            backbone=backbone,
+            backbone=_backbone(backbone or ()),
             ngrams=ngrams,
             max_tokens=max_tokens,
             device=device,
@@ -300,6 +301,13 @@ def train(
         "           then open http://localhost:6006/#custom_scalars",
     ):
         output.say(line, aside=as_json)
+
+
+def _backbone(flags: Sequence[str]) -> Any:
+    pairs = [flag.partition("=") for flag in flags]
+    if pairs and all(kind in ("text", "image") and name for kind, _, name in pairs):
+        return {kind: name for kind, _, name in pairs}
+    return flags[-1] if flags else None
 
 
 def _tradeoff(given: str) -> Any:

@@ -83,7 +83,7 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         text: The name of a column of texts, or a list of names, such as a title and a body.
         image: The name of a column of image files.
         backbone: What reads that column: a Hugging Face or timm name, a torchvision architecture,
-            a local folder, or "ngrams" for text.
+            a local folder, or "ngrams" for text. For both columns, `{"text": ..., "image": ...}`.
         ngrams: Let the default model learn from a text's words and runs of characters too, beside
             the backbone's features.
         max_tokens: How many tokens of a text the backbone reads. The default is its own limit.
@@ -169,7 +169,7 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         random_state: int | np.random.RandomState | None = None,
         text: Hashable | Sequence[Hashable] | None = None,
         image: Hashable | None = None,
-        backbone: str | os.PathLike[str] | None = None,
+        backbone: str | os.PathLike[str] | Mapping[str, Any] | None = None,
         ngrams: bool = True,
         fine_tune: bool = False,
         checkpoint_dir: str | os.PathLike[str] | None = None,

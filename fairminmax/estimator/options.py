@@ -11,7 +11,7 @@ from sklearn.utils import check_random_state
 from fairminmax._support.arguments import checked_number, checked_tradeoff, one_of, whole_number
 from fairminmax.decision.objective import Measure
 from fairminmax.decision.requirement import parse_requirements
-from fairminmax.encoders.backbones.columns import named_columns
+from fairminmax.encoders.backbones.columns import backbone_of_each, named_columns
 from fairminmax.errors import InputError
 from fairminmax.groups.group_coder import GroupCoder, MissingGroup
 from fairminmax.models import kind_of
@@ -109,16 +109,16 @@ def _check(options: SimpleNamespace, kind: ModelKind) -> None:
         raise InputError(
             "certify needs a convex problem: model='auto' or 'linear', and a ridge above 0."
         )
-    backbones = (options.text is not None) + (options.image is not None)
-    if backbones != 1 and (options.backbone is not None or options.fine_tune):
-        raise InputError("backbone and fine_tune need one column to read: give text or image.")
+    backbones = backbone_of_each(options.backbone, options.text, options.image)
+    if len(backbones) != 1 and options.fine_tune:
+        raise InputError("fine_tune needs one column to read: give either text or image.")
     if options.text is not None and not named_columns(options.text):
         raise InputError("text lists no column. Name one, or leave it out.")
     if isinstance(options.image, list):
         raise InputError("image takes the name of one column.")
     if options.max_tokens is not None:
         whole_number("max_tokens", options.max_tokens, 1)
-        if options.text is None or options.backbone == "ngrams":
+        if backbones.get("text", "ngrams") == "ngrams":
             raise InputError(
                 "max_tokens (--max-tokens) is for a backbone that reads text. Leave it out."
             )

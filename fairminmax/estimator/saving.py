@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -90,7 +91,7 @@ def load_model(
     folder: str | os.PathLike[str],
     *,
     model: Any = None,
-    backbone: str | os.PathLike[str] | None = None,
+    backbone: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
 ) -> MinMaxClassifier:
     """Read what `save_model` or `fairminmax train` wrote, in this or any earlier release.
 
@@ -98,6 +99,7 @@ def load_model(
         folder: The folder, or either of its two files.
         model: If the estimator had your own module or a `FrozenEstimator`, the same again.
         backbone: A folder with a copy of the model's backbone, to read in place of the original.
+            A model of texts and images takes a list.
 
     Examples:
         >>> import tempfile

@@ -93,6 +93,8 @@ def _worst_group_accuracy(
     coder = GroupCoder.fit(
         sensitive_features, overlap=overlap, cuts=cuts, missing_group=missing_group
     )
+    for note in coder.joined_notes("give each cell as a list, as .str.split({0}) does"):
+        warn(note)
     metrics = group_metrics(
         y_true,
         y_pred,

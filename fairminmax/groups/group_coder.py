@@ -181,7 +181,7 @@ class GroupCoder:
 
         `remedy` says how to split them at the caller's entry point, with {0} for the separator.
         """
-        found = ((column.name, joined_example(column.keys)) for column in self.columns)
+        found = ((column.name, joined_example(column.spellings)) for column in self.columns)
         return [
             f'Cells of "{name}" such as {joined[1]!r:.60} seem to name several groups, but each '
             f"combination is one group. To let groups overlap, {remedy.format(repr(joined[0]))}."

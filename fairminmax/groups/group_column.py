@@ -83,6 +83,13 @@ class GroupColumn:
         return len(self.titles) - 1 if self.cuts or None in self.keys else None
 
     @property
+    def spellings(self) -> list[str]:
+        """The values as their titles spell them."""
+        titles = (title for key, title in zip(self.keys, self.titles, strict=False) if key)
+        values = (title[len(self.name) + 1 :] for title in titles)
+        return [value[1:-1] if ", " in value else value for value in values]
+
+    @property
     def join_keys(self) -> list[str]:
         """Each level's part of a group's common key, in which the column's name plays no part."""
         return [key_part(key) for key in self.keys or [*_range_names(self.cuts), None]]

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from fairminmax._support.arrays import Ids, take
 from fairminmax._support.warning import Notes
-from fairminmax.encoders.backbones.columns import named_columns
+from fairminmax.encoders.backbones.columns import backbone_of_each, named_columns
 from fairminmax.encoders.backbones.encoder import backbone_encoders
 from fairminmax.encoders.encoder import Encoder, Progress
 from fairminmax.encoders.image.encoder import ImageEncoder
@@ -54,11 +54,11 @@ def fit_readers(options: ColumnOptions, data: TrainingSet, progress: Progress) -
     X = take(data.X, sample)
     readers: list[Encoder] = [SparseEncoder().fit(X)] if sparse.issparse(X) else []
     text_encoder: Any = partial(TextEncoder, max_tokens=options.max_tokens)
-    for kind, column in (text_encoder, options.text), (ImageEncoder, options.image):
-        if column is not None:
-            encoder = kind(column, options.backbone, device=options.device)
-            encoder.progress = progress
-            readers.append(encoder.fit(X, data.class_ids[sample]))
+    for kind, backbone in backbone_of_each(options.backbone, options.text, options.image).items():
+        make = text_encoder if kind == "text" else ImageEncoder
+        encoder = make(getattr(options, kind), backbone, device=options.device)
+        encoder.progress = progress
+        readers.append(encoder.fit(X, data.class_ids[sample]))
     return readers
 
 

@@ -91,3 +91,22 @@ def test_a_folder_of_images_is_predicted_past_a_damaged_file(run):
     assert answers["predictions"] == [None, None, None, "dark"]
     shutil.copy("photos/list.csv", "elsewhere.csv")
     assert "None of the 4" in run("predict run elsewhere.csv --skip-unreadable").err
+
+
+def test_a_text_and_an_image_each_get_their_backbone_beside_other_columns(run, posts, monkeypatch):
+    save_text_model(Path("bert"))
+    save_image_model(Path("resnet"))
+    Image.new("RGB", (8, 8)).save("a.png")
+    posts = posts.assign(photo="a.png", likes=posts.index % 7, about=posts.about.str.split("|"))
+    posts.drop(columns="body").to_parquet("posts.parquet")
+    train = f"train posts.parquet {TRAIN} --text title --image photo"
+    assert "--backbone text=NAME" in run(f"{train} --backbone bert").err
+    assert run(f"{train} --backbone text=bert --backbone image=resnet").code == 0
+    Path("moved").mkdir()
+    for name in "bert", "resnet":
+        shutil.move(name, "moved")
+    monkeypatch.setenv("FAIRMINMAX_CACHE", "on the server")
+    copies = "--backbone moved/resnet --backbone moved/bert"
+    answers = run(f"predict run posts.parquet {copies} --json").json()
+    assert answers["predictions"] == posts.label.tolist()
+    assert "reads 'title'; 'likes' beside 'photo'" in run("predict run .").err

@@ -141,3 +141,13 @@ def test_cross_validation_follows_a_dict_or_a_list_of_series_by_their_index():
             assert scores(groups) == expected
     with pytest.raises(InputError, match="as one DataFrame"):
         scores({"about": first.to_numpy()})
+
+
+def test_a_stream_reads_joined_cells_as_the_fit_did():
+    X, y, about = posts()
+    model = MinMaxClassifier("linear", by_label=False, max_steps=12, group_separator="|")
+    model.fit(X, y, sensitive_features=about)
+    model.partial_fit(X[:2], y[:2], sensitive_features=["a", "b"])
+    model.partial_fit(X[:1], y[:1], sensitive_features=["b|a"])
+    counts = {group.key: group.count for group in model.stream_metrics_.groups if group.count}
+    assert counts == {"a": 2, "b": 2}

@@ -87,6 +87,13 @@ def load_image_folder(
         [find_column(n, rows) for n in ([groups] if isinstance(groups, str) else groups)]
     ]
     grouping = GroupCoder.fit(sensitive, labels if by_label else None, cuts=cuts)
+    if grouping.overlap:
+        raise InputError(
+            "The groups are lists, but these data sets give each image one group. Choose one for "
+            "each, or use MinMaxClassifier(image=...), whose groups may overlap."
+        )
+    for note in grouping.joined_notes("use MinMaxClassifier(image=..., group_separator={0})"):
+        warn(note)
     group_ids = grouping.transform(sensitive, labels)
     split = split or next((name for name in rows if str(name).strip().lower() == "split"), None)
     if split is None:

@@ -1,9 +1,9 @@
 """A model's backbones beside its own files, or wherever else the user keeps them."""
 
-import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from fairminmax._support.warning import warn
 from fairminmax.encoders.backbones.encoder import BackboneEncoder, backbone_encoders
@@ -20,20 +20,22 @@ def write_bundle(encoders: Iterable[Encoder], model_folder: Path) -> None:
         encoder.source.copy_to(_place(encoder, model_folder))
 
 
-def find_backbones(
-    encoders: Iterable[Encoder], model_folder: Path, given: str | os.PathLike[str] | None
-) -> None:
-    """Let a loaded model's encoders read the folder that is `given`, or else the bundle."""
+def find_backbones(encoders: Iterable[Encoder], model_folder: Path, given: Any) -> None:
+    """Let a loaded model's encoders read any folders that are `given`, or else the bundle."""
     readers = _with_files(encoders)
     for encoder in readers:
         if (bundled := _place(encoder, model_folder)).is_dir():
             encoder.source = replace(encoder.pinned_source(), copy=str(bundled.resolve()))
-    if given is None:
-        return
+    for folder in given if isinstance(given, list | tuple) else filter(None, [given]):
+        _give(readers, Path(folder).expanduser())
+
+
+def _give(readers: Sequence[BackboneEncoder], given: Path) -> None:
+    """To the encoder whose files it holds. One that knows its files is asked first."""
     refusals = []
-    for encoder in readers:
+    for encoder in sorted(readers, key=lambda each: each.pinned_source().files is None):
         try:
-            encoder.source = source = encoder.pinned_source().read_from(Path(given).expanduser())
+            encoder.source = source = encoder.pinned_source().read_from(given)
         except InputError as refusal:
             refusals.append(refusal)
             continue

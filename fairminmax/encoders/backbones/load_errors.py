@@ -6,9 +6,7 @@ from contextlib import contextmanager
 
 from fairminmax.errors import InputError
 
-GIVE_A_COPY = (
-    "give a folder that holds its files as the backbone (--backbone FOLDER, or backbone= in Python)"
-)
+GIVE_A_COPY = "give a local copy of it with --backbone FOLDER (backbone= in Python)"
 
 
 class UnreachableHubError(InputError):
