@@ -104,7 +104,7 @@ def tradeoff_curve(
     if not shares or shares[-1] > 1:
         raise InputError(f"tradeoffs must hold numbers from 0 to 1; got {shares}.")
     table = LabelledTable(estimator, X, y, sensitive_features)
-    seed = int(check_random_state(estimator.random_state).randint(2**31 - 2))
+    seed = int(check_random_state(estimator.random_state or 0).randint(2**31 - 2))
     split = Split(*random_split(table, (0.6, 0.2, 0.2), seed))
 
     def fit(**options: Any) -> MinMaxClassifier:

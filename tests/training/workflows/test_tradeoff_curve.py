@@ -47,3 +47,19 @@ def test_the_default_model_is_fitted_once_and_never_on_test_rows(monkeypatch):
     plain, _, min_max = (point.test for point in curve.points)
     assert min_max.worst_group_accuracy > plain.worst_group_accuracy + 0.1
     assert min_max.accuracy < plain.accuracy
+
+
+def test_a_marker_is_a_blank_and_no_seed_is_seed_0():
+    X, y, sex = people(1000)
+    silent, options = np.arange(1000) % 5 == 0, {"missing_group": "unknown", "max_steps": 12}
+    marked, blank = (
+        tradeoff_curve(estimator, X, y, sensitive_features=groups, tradeoffs=[1]).points
+        for estimator, groups in (
+            (
+                MinMaxClassifier("linear", missing=["refused"], **options),
+                sex.mask(silent, "refused"),
+            ),
+            (MinMaxClassifier("linear", random_state=0, **options), sex.mask(silent)),
+        )
+    )
+    assert marked == blank
