@@ -126,6 +126,7 @@ def train_and_report(
         settings=_settings(model),
         extra_warnings=[
             *_revealing_columns(estimator, table, models.rows),
+            *model._fitted.decision.notes,
             *plan.warnings,
             *table.group_coder.missing_notes(),
             *[_SHARED_BACKBONE] * (is_default and estimator.fine_tune),
