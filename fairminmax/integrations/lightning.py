@@ -1,20 +1,19 @@
 """Worst-group training with PyTorch Lightning."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from fairminmax._support.extras import require
+from fairminmax._support.warning import warn
 from fairminmax.errors import InputError
-from fairminmax.evaluation.metrics import group_metrics
 from fairminmax.integrations.averaged_model import AveragedModel
+from fairminmax.integrations.group_scores import for_decision
+from fairminmax.integrations.step_outputs import Epoch, StepOutputs
 from fairminmax.optim import HedgeOGDOptimizer
-from fairminmax.training.logits import probabilities
 from fairminmax.training.processes import Processes
 
 if TYPE_CHECKING:
@@ -24,7 +23,11 @@ else:
 
 __all__ = ["MinMaxCallback"]
 
-_MEASURED = ("logits", "label", "group")
+_LOGGED = {
+    "overall_accuracy": "accuracy",
+    "worst_group_accuracy": "worst_group_accuracy",
+    "worst_group_loss": "worst_group_loss",
+}
 
 
 class MinMaxCallback(Callback):
@@ -38,6 +41,8 @@ class MinMaxCallback(Callback):
     If `validation_step` returns a dict with `"logits"`, `"label"` and `"group"`, the callback logs
     `val_worst_group_accuracy`, `val_worst_group_loss` and `val_overall_accuracy`, for
     `ModelCheckpoint` or `EarlyStopping` to monitor. `test_step` gives `test_...` in the same way.
+    Labels may be classes, tokens or several for each row, and -100 leaves one out. What cannot be
+    measured gives a warning, and training goes on.
 
     Args:
         by_label: In those metrics, cross the groups with the label, as the optimizer's `classes`
@@ -55,7 +60,43 @@ class MinMaxCallback(Callback):
         self.by_label = by_label
         self._averages: list[AveragedModel] = []
         self._hook: Any = None
-        self._rows: dict[int, list[tuple[Any, ...]]] = defaultdict(list)
+        # For each loader, its batches or what was wrong with them.
+        self._batches: dict[int, list[StepOutputs | str]] = defaultdict(list)
+        self._for_decision: list[Epoch] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_averages": [], "_hook": None}  # They belong to the run under way.
+
+    def fit_decision(
+        self, trainer: "Trainer", dataloader: Any = None, ckpt_path: Any = None, **options: Any
+    ) -> nn.Module:
+        """The module that turns the model's logits into the answers best for the worst group.
+
+        Args:
+            trainer: The Trainer that has this callback. It validates its module once more.
+            dataloader: Rows that were not trained on; by default the validation rows of `fit`.
+            ckpt_path: A checkpoint for the module to load first, such as "best".
+            **options: Those of `fairminmax.fit_decision`, such as `tradeoff` or `require`.
+        """
+        from fairminmax.training.decision_layer import fit_decision
+
+        loader = trainer.val_dataloaders if dataloader is None else dataloader
+        if loader is None or trainer.lightning_module is None:
+            raise InputError("fit_decision needs validation rows. Call it after fit or validate.")
+        epochs = self._for_decision = []
+        try:
+            trainer.validate(trainer.lightning_module, loader, ckpt_path=ckpt_path, verbose=False)
+        finally:
+            self._for_decision = None
+        task = epochs[0].task() if len(epochs) == 1 else None
+        if task is None or task.n_classes is None:
+            raise InputError(
+                "fit_decision needs one loader whose rows have one class each, a validation_step "
+                "that returns {'logits': ..., 'label': ..., 'group': ...}, and a Trainer that has "
+                "this callback and spawns no processes."
+            )
+        group, device = for_decision(epochs[0].membership), trainer.lightning_module.device
+        return fit_decision(task.logits, task.labels.flatten().long(), group, **options).to(device)
 
     def on_fit_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         """Find the optimizer, before Lightning loads a checkpoint into it."""
@@ -65,14 +106,34 @@ class MinMaxCallback(Callback):
                 "MinMaxCallback found no HedgeOGDOptimizer. Return one from configure_optimizers: "
                 "HedgeOGDOptimizer(self, groups, base=your_optimizer)."
             )
-        self._averages = [AveragedModel(optimizer) for optimizer in ours]
-        # Not on_save_checkpoint: Lightning skips that for a checkpoint of weights only.
-        hook = partial(_averaged, self._averages)
-        self._hook = pl_module.register_state_dict_post_hook(hook)  # type: ignore[no-untyped-call]
+        groups = [(each.group_names, each.keeps_average) for each in ours]
+        Processes().agree({"the optimizer's groups": groups, "by_label": self.by_label})
+        self._averages = [AveragedModel(optimizer, pl_module) for optimizer in ours]
+        self._hook = pl_module.register_state_dict_post_hook(_copy_parameters)  # type: ignore[no-untyped-call]
+
+    def on_train_batch_start(self, *_: Any) -> None:
+        """Give the module back the parameters that it is trained from."""
+        for average in reversed(self._averages):
+            average.start_step()
+
+    on_train_epoch_start = on_train_batch_start
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        """Until the next batch, whatever asks for a `state_dict` gets the average."""
+        for average in self._averages:
+            average.end_step()
+
+    def on_train_epoch_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
+        """Give the module the average, for the hooks that keep the best model."""
+        for average in self._averages:
+            if average.optimizer._algorithm.block is None:
+                average.offer()
+            else:  # The module may call `flush` now.
+                average.take_back()
 
     def on_train_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         """Leave the module with the average."""
-        for average in self._averages:
+        for average in reversed(self._averages):
             average.end_training()
 
     on_fit_end = on_train_end  # A run that is resumed after its last step does not train.
@@ -88,20 +149,14 @@ class MinMaxCallback(Callback):
         self, trainer: "Trainer", pl_module: "LightningModule", exception: BaseException
     ) -> None:
         """An interrupted run, too, leaves the module with the average."""
-        self.on_validation_end(trainer, pl_module)
         self.on_train_end(trainer, pl_module)
         self.teardown(trainer, pl_module, "fit")
-        self._rows.clear()
+        self._batches.clear()
 
     def on_validation_start(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
-        """Give the module the average."""
+        """Give the module the average, until it is trained again."""
         for average in self._averages:
             average.lend()
-
-    def on_validation_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
-        """Give the module back the parameters that it is trained from."""
-        for average in reversed(self._averages):
-            average.take_back()
 
     def on_validation_batch_end(
         self,
@@ -113,69 +168,78 @@ class MinMaxCallback(Callback):
         dataloader_idx: int = 0,
     ) -> None:
         """Keep the step's predictions, if it returned them."""
-        if not isinstance(outputs, Mapping) or "group" not in outputs:
-            return
-        if missing := [name for name in _MEASURED if name not in outputs]:
-            raise InputError(
-                f"The step returned 'group' without {missing[0]!r}. For the worst group's metrics, "
-                "return {'logits': ..., 'label': ..., 'group': ...}."
-            )
-        logits, label, group = (outputs[name] for name in _MEASURED)
-        group = group.cpu().numpy() if isinstance(group, Tensor) else np.asarray(group)
-        rows = probabilities(logits).numpy(), label.cpu().long().numpy(), group
-        self._rows[dataloader_idx].append(rows)
+        if isinstance(outputs, Mapping) and "group" in outputs:
+            try:
+                self._batches[dataloader_idx].append(StepOutputs.read(outputs))
+            except InputError as error:
+                self._batches[dataloader_idx].append(str(error))
 
     on_test_batch_end = on_validation_batch_end
 
     def on_validation_epoch_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         """Log the worst group's metrics over the rows of all processes."""
-        stage, shards = "test" if trainer.testing else "val", Processes().gather(dict(self._rows))
-        self._rows.clear()
+        stage = "test" if trainer.testing else "val"
+        shards = Processes().gather(dict(self._batches))
+        self._batches.clear()
         loaders = sorted(set().union(*shards))
         for loader in loaders:
-            parts = [rows for shard in shards for rows in shard.get(loader, [])]
+            batches = [batch for shard in shards for batch in shard.get(loader, [])]
+            scores = self._scores(trainer, batches)
             suffix = f"/loader_{loader}" if len(loaders) > 1 else ""
-            for name, value in self._metrics(
-                *map(np.concatenate, zip(*parts, strict=True))
-            ).items():
-                # All processes hold the same value, and Lightning warns unless it may join them.
-                pl_module.log(f"{stage}_{name}{suffix}", value, sync_dist=True)
+            for logged, name in _LOGGED.items():
+                key = f"{stage}_{logged}{suffix}"
+                if name in scores or _expects(trainer, key):
+                    # All processes hold the same value, and Lightning warns unless it may join them.
+                    pl_module.log(key, scores.get(name, math.nan), sync_dist=True)
 
     on_test_epoch_end = on_validation_epoch_end
 
-    def _metrics(self, chances: Any, labels: Any, group: Any) -> dict[str, float]:
-        names = None
-        if group.ndim == 2:
-            names = range(group.shape[1])
-        elif group.dtype.kind in "iu" and group.min() >= -1:  # So that -1 means unknown.
-            names = range(max(group.max() + 1, 1))
-        metrics = group_metrics(
-            labels,
-            chances.argmax(1),
-            group,
-            probabilities=chances,
-            classes=list(range(chances.shape[1])),
-            group_names=names,
-            by_label=self.by_label,
-            min_count="auto",
-            missing_group="unknown",
-        )
-        assert metrics.worst_group_loss is not None
-        return {
-            "overall_accuracy": metrics.accuracy,
-            "worst_group_accuracy": metrics.worst_group_accuracy,
-            "worst_group_loss": metrics.worst_group_loss,
-        }
+    def _scores(self, trainer: "Trainer", batches: list[Any]) -> dict[str, float]:
+        problem = next((batch for batch in batches if isinstance(batch, str)), None)
+        if problem is not None and trainer.state.fn != "fit":  # No training is at stake.
+            raise InputError(problem)
+        if problem is None:
+            epoch = Epoch(batches)
+            if self._for_decision is not None:
+                self._for_decision.append(epoch)
+            try:
+                scores = epoch.scores(self.by_label)
+            except InputError as error:
+                problem = str(error)
+            else:
+                if not trainer.sanity_checking and "worst_group_loss" in scores:
+                    self._warn_of_absent_groups(epoch.membership.shape[0])
+                return scores
+        warn(f"The groups' metrics are missing from this epoch. {problem}")
+        return {}
+
+    def _warn_of_absent_groups(self, present: int) -> None:
+        for average in self._averages[:1]:
+            optimizer = average.optimizer
+            n_groups = len(optimizer._algorithm.loss.reader.groups)
+            trained = int((optimizer.weights.reshape(n_groups, -1).sum(1) > 0).sum())
+            if optimizer.steps and present < trained:
+                warn(
+                    f"The validation rows have {present} of the {trained} groups that were trained "
+                    "on. The worst group is the worst of those."
+                )
 
 
-@torch.no_grad()
-def _averaged(
-    averages: list[AveragedModel], module: nn.Module, state: dict[str, Any], prefix: str, _: Any
-) -> None:
-    """Put copies of the averaged parameters in `state`, whose tensors are the module's own."""
-    for average in averages:
-        ids = {id(p) for group in average.optimizer.param_groups for p in group["params"]}
-        with average.lent():
-            for name, parameter in module.named_parameters(remove_duplicate=False):
-                if id(parameter) in ids and prefix + name in state:
-                    state[prefix + name] = parameter.detach().clone()
+def _expects(trainer: Any, key: str) -> bool:
+    """Whether a figure that is missing must be logged as NaN, which is never the best.
+
+    Otherwise its last value would stand in for it, or whatever monitors it would stop the run.
+    """
+    watchers = [each for each in trainer.callbacks if getattr(each, "monitor", None) == key]
+    for watcher in watchers:
+        if hasattr(watcher, "check_finite"):  # EarlyStopping; its patience still runs out.
+            watcher.check_finite = False
+    scheduled = any(config.monitor == key for config in trainer.lr_scheduler_configs)
+    return bool(watchers) or scheduled or key in trainer.callback_metrics
+
+
+def _copy_parameters(module: nn.Module, state: dict[str, Any], prefix: str, _: Any) -> None:
+    """A checkpoint may be written after the next step has taken the average back."""
+    for name, parameter in module.named_parameters(remove_duplicate=False):
+        if parameter.requires_grad and prefix + name in state:
+            state[prefix + name] = state[prefix + name].detach().clone()

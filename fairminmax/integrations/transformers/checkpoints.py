@@ -1,0 +1,55 @@
+"""Checkpoints that the Trainer's own saving and loading would get wrong."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from transformers.trainer import OPTIMIZER_NAME
+from transformers.trainer_utils import get_last_checkpoint
+
+from fairminmax._support.warning import warn
+from fairminmax.integrations.averaged_model import AveragedModel
+from fairminmax.optim._torch.checkpoint import KEY
+
+_ITERATE_FOLDER = "last_iterate"
+
+
+def accept_plain_state(optimizer: Any, state_dict: dict[str, Any]) -> dict[str, Any] | None:
+    """Let a plain Trainer's run go on under MinMaxTrainer."""
+    if KEY in state_dict["param_groups"][0]:
+        return None
+    warn(
+        "The checkpoint is a plain Trainer's. The model, its optimizer and the schedule go on from "
+        "it, while the groups' weights and the average start now."
+    )
+    optimizer.base.load_state_dict(state_dict)
+    return optimizer.state_dict()  # type: ignore[no-any-return]
+
+
+def was_uncrossed(checkpoint: Any, output_dir: Any, groups: Sequence[str]) -> bool:
+    """Whether the run to resume has these groups as they are, and so has to keep them."""
+    if checkpoint is True and Path(output_dir).is_dir():
+        checkpoint = get_last_checkpoint(output_dir)
+    if isinstance(checkpoint, bool | None) or not Path(checkpoint, OPTIMIZER_NAME).is_file():
+        return False
+    state = torch.load(Path(checkpoint, OPTIMIZER_NAME), "cpu", weights_only=True, mmap=True)
+    return len(state["param_groups"][0].get(KEY, {}).get("groups", ())) == len(groups)
+
+
+def save_sharded_iterate(average: AveragedModel, checkpoint: str) -> None:
+    """FSDP's checkpoint keeps only torch's own part of an optimizer's state."""
+    from torch.distributed.checkpoint.state_dict_saver import save
+
+    if average.optimizer.keeps_average:
+        iterate = {str(position): value for position, value in average.iterate().items()}
+        save(iterate, checkpoint_id=Path(checkpoint, _ITERATE_FOLDER))
+
+
+def load_sharded_iterate(average: AveragedModel, checkpoint: str) -> None:
+    from torch.distributed.checkpoint.state_dict_loader import load
+
+    if (folder := Path(checkpoint, _ITERATE_FOLDER)).is_dir():
+        iterate = {str(position): value for position, value in average.iterate().items()}
+        load(iterate, checkpoint_id=folder)
+        average.restore({int(position): value for position, value in iterate.items()})
