@@ -133,7 +133,9 @@ class AveragedModel:
 class _Loan:
     """An open `averaged()` block, which notices what others write to the model."""
 
-    def __init__(self, optimizer: HedgeOGDOptimizer, model: nn.Module, trained: list[Tensor]) -> None:
+    def __init__(
+        self, optimizer: HedgeOGDOptimizer, model: nn.Module, trained: list[Tensor]
+    ) -> None:
         self._block, self._model = ExitStack(), model
         self._block.enter_context(optimizer.averaged())
         tensors = [*trained, *model.buffers()]
@@ -153,11 +155,12 @@ class _Loan:
 
 
 def _checksum(tensor: Tensor) -> Tensor:
-    """Unlike torch's count of writes, this sees a change through `.data`."""
+    """Of the bits. Torch's count of writes misses `.data`, and counts a nested `averaged()`."""
     if nn.parameter.is_lazy(tensor):
-        return torch.zeros(())
-    values = local(tensor.detach())
-    return values.sum(dtype=torch.promote_types(values.dtype, torch.float32)).nan_to_num().cpu()
+        return torch.zeros(2)
+    values = local(tensor.detach()).flatten().contiguous()
+    bits = values.view({1: torch.uint8, 2: torch.int16}.get(values.element_size(), torch.int32))
+    return torch.stack([bits.sum(), (bits * bits).sum()]).cpu()
 
 
 def _write(edits: list[tuple[Tensor, Tensor]]) -> None:

@@ -189,7 +189,7 @@ class MinMaxCallback(Callback):
             for logged, name in _LOGGED.items():
                 key = f"{stage}_{logged}{suffix}"
                 if name in scores or _expects(trainer, key):
-                    # All processes hold the same value, and Lightning warns unless it may join them.
+                    # All processes hold this value, and Lightning warns unless it may join them.
                     pl_module.log(key, scores.get(name, math.nan), sync_dist=True)
 
     on_test_epoch_end = on_validation_epoch_end

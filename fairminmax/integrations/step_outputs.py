@@ -57,7 +57,9 @@ class StepOutputs(NamedTuple):
             return cls(groups, logits.cpu(), labels.cpu())
         task, shifted = _task(logits, labels.to(logits.device)), 0.0
         if isinstance(task, Classes) and task.labels.ndim == 2:
-            shifted = Classes(task.logits, next_tokens(task.labels)).hits().sums()[:, 1].sum().item()
+            shifted = (
+                Classes(task.logits, next_tokens(task.labels)).hits().sums()[:, 1].sum().item()
+            )
         return cls(groups, sums=row_sums(task.losses(), task.hits()), shifted_hits=shifted)
 
 
@@ -112,7 +114,7 @@ def _task(logits: Tensor, labels: Tensor) -> Task:
         if not is_binary(labels):
             raise InputError(
                 "There is one output for each label, but not every label is 0 or 1, so there is no "
-                "accuracy. For a regression, log the groups' losses yourself, and return no 'group'."
+                "accuracy. For a regression, return no 'group', and log the losses yourself."
             )
         if labels.ndim > 1 and sums_to_one(labels):
             return Classes(logits, labels.float().argmax(-1))

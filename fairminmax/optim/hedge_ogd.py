@@ -54,6 +54,7 @@ class HedgeOGDAlgorithm:
     steps: int = 0
     updates: int = 0
     averaged_depth: int = 0
+    average_was_read: bool = False
     expects_losses: bool = True
     agreed: bool = False
     weighting: GroupWeighting = field(init=False)

@@ -14,6 +14,7 @@ from fairminmax._support.warning import warn
 from fairminmax.errors import InputError
 from fairminmax.optim._torch import arguments
 from fairminmax.optim._torch.distributed import Ranks
+from fairminmax.optim._torch.lightning_reminder import remind_of_average
 from fairminmax.optim._torch.names import GroupReader
 from fairminmax.optim._torch.state import restoring
 from fairminmax.optim._torch.tensors import reshard, working_dtype
@@ -155,6 +156,8 @@ class HedgeOGDOptimizer(OptimizerWrapper):
         super().__init__(algorithm)
         self.set_shares(shares)
         algorithm.project(room_for_probes=False)
+        if average:
+            remind_of_average(algorithm)
 
     def weighted_loss(
         self,
@@ -325,6 +328,7 @@ class HedgeOGDOptimizer(OptimizerWrapper):
         algorithm = self._algorithm
         if algorithm.average is None:
             raise InputError(f"{call} needs the average, and this optimizer has average=False.")
+        algorithm.average_was_read = True
         reshard(algorithm.model)
         algorithm.follow_parameters()
         return algorithm.average

@@ -1,15 +1,18 @@
 """MinMaxCallback on the real library, against a plain loop."""
 
+import pickle
+from copy import deepcopy
+
 import lightning
 import pytest
 import torch
 import torch.nn.functional as F
-from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from fairminmax import HedgeOGDOptimizer, group_metrics
-from fairminmax.errors import InputError
+from fairminmax import HedgeOGDOptimizer, fit_decision, group_metrics
+from fairminmax.errors import FairMinMaxWarning, InputError
 from fairminmax.integrations.lightning import MinMaxCallback
 from tests.optim.loops.test_frameworks import LIGHTNING_NOISE
 
@@ -155,3 +158,147 @@ def test_another_optimizer_and_half_a_prediction_are_refused():
     module.validation_step = lambda batch: {"group": batch[2], "logits": batch[0]}
     with pytest.raises(InputError, match="without 'label'"):
         trainer_with().validate(module, loader())
+
+
+class Keeping(Classifier):
+    """Keeps the model in each way that people do, by epoch."""
+
+    def keep(self, way, model):
+        KEPT.setdefault(self.current_epoch, {})[way] = model.weight.detach().clone()
+
+    def on_validation_epoch_end(self):
+        self.keep("scored", self.model)
+        self.keep("whole copy", deepcopy(self).model)
+
+    def on_validation_end(self):
+        self.keep("after validation", pickle.loads(pickle.dumps(self.model)))
+
+    def on_train_epoch_end(self):
+        self.keep("end of epoch", deepcopy(self.model))
+
+    def on_save_checkpoint(self, checkpoint):
+        self.keep("checkpoint", self.model)
+
+
+KEPT = {}
+
+
+def test_every_hook_finds_the_weights_that_were_scored(tmp_path):
+    def export(trainer, module, *_):
+        inner = module.model.state_dict()["weight"].clone()
+        assert torch.equal(inner, trainer.optimizers[0].averaged_state_dict()["model.weight"])
+
+    module, callbacks = (
+        Keeping(),
+        (ModelCheckpoint(tmp_path), LambdaCallback(on_train_batch_end=export)),
+    )
+    trainer_with(*callbacks, max_epochs=2, num_sanity_val_steps=0).fit(module, loader(), loader())
+    for kept in KEPT.values():
+        assert len(kept) == 5
+        assert all(torch.equal(weight, kept["scored"]) for weight in kept.values())
+    assert_same(module, plain_loop(2))
+
+
+def test_what_a_hook_writes_between_epochs_is_trained_from():
+    def prune(trainer, module):
+        module.model.bias.data.zero_()
+
+    def note(trainer, module, batch, batch_idx):
+        firsts.extend([module.model.bias.abs().sum().item()] * (batch_idx == 0))
+
+    firsts, hooks = [], LambdaCallback(on_train_epoch_end=prune, on_train_batch_start=note)
+    trainer_with(hooks, max_epochs=2).fit(Classifier(), loader(), loader())
+    assert firsts[0] > firsts[1] == 0
+
+
+def fit_returning(change, *callbacks):
+    module = Classifier()
+    module.validation_step = lambda batch: change(module.model(batch[0]), *batch[1:])
+    trainer = trainer_with(*callbacks, max_epochs=2, num_sanity_val_steps=0)
+    trainer.fit(module, loader(), loader(128))
+    assert trainer.global_step == 16
+    return module.model(X).detach(), trainer.callback_metrics
+
+
+def outputs(logits, label, group):
+    return {"logits": logits, "label": label, "group": group}
+
+
+PADDED = torch.stack(
+    [Y, Y.masked_fill(torch.arange(128) % 3 == 0, -100), torch.full_like(Y, -100)], 1
+)
+TAGS = torch.stack([Y, GROUP], 1).float()
+
+
+@pytest.mark.parametrize(
+    ("change", "hits", "counts"),
+    [
+        (
+            lambda z, y, g: outputs(z[:, None].expand(-1, 3, -1), PADDED, g),
+            lambda z: z.argmax(1, keepdim=True) == PADDED,
+            PADDED != -100,
+        ),
+        (
+            lambda z, y, g: outputs(z[..., None].expand(-1, -1, 3), PADDED, F.one_hot(g)),
+            lambda z: z.argmax(1, keepdim=True) == PADDED,
+            PADDED != -100,
+        ),
+        (
+            lambda z, y, g: outputs(z, TAGS, ["ab"[k] for k in g]),
+            lambda z: (z > 0) == TAGS,
+            TAGS >= 0,
+        ),
+    ],
+    ids=["tokens", "classes first", "several labels"],
+)
+def test_tokens_and_several_labels_are_measured(change, hits, counts):
+    logits, logged = fit_returning(change)
+    each = [hits(logits)[counts & (k == GROUP)[:, None]].float().mean() for k in range(2)]
+    assert logged["val_worst_group_accuracy"] == pytest.approx(min(each))
+
+
+NEXT = F.one_hot(torch.arange(1, 7).expand(128, -1), 8).float(), torch.arange(6).expand(128, -1)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda z, y, g: outputs(z.index_fill(0, y[:1], torch.nan), y, g), "1 of the 128"),
+        (lambda z, y, g: outputs(z, y + 1, g), "no class of the model"),
+        (lambda z, y, g: outputs(z[:, 0], X[:, 0], g), "regression"),
+        (lambda z, y, g: outputs(z, y, [None] * 128), "known group"),
+        (lambda z, y, g: outputs(*NEXT, g), "causal language model"),
+        (lambda z, y, g: {"logits": z, "group": g}, "without 'label'"),
+    ],
+)
+def test_what_cannot_be_measured_gives_a_warning_and_training_goes_on(change, message, tmp_path):
+    watched = {"monitor": "val_worst_group_accuracy", "mode": "max"}
+    with pytest.warns(FairMinMaxWarning, match=message):
+        _, logged = fit_returning(
+            change, ModelCheckpoint(tmp_path, **watched), EarlyStopping(**watched)
+        )
+    assert logged["val_worst_group_accuracy"].isnan()
+    assert "val_worst_group_loss" not in logged
+
+
+def test_a_group_that_validation_lacks_is_pointed_out():
+    with pytest.warns(FairMinMaxWarning, match="1 of the 2 groups"):
+        fit_returning(lambda z, y, g: outputs(z, y, g * 0))
+
+
+def test_the_decision_is_that_of_the_validation_rows():
+    module, trainer = Classifier(), trainer_with(max_epochs=1)
+    trainer.fit(module, loader(), loader(50))
+    decision, logits = (
+        trainer.callbacks[0].fit_decision(trainer, tradeoff=1.0),
+        module.model(X).detach(),
+    )
+    expected = fit_decision(logits, Y, 1 - GROUP, tradeoff=1.0)
+    torch.testing.assert_close(decision(logits), expected(logits), atol=1e-4, rtol=0)
+
+
+def test_a_run_that_never_uses_the_average_is_told():
+    trainer = trainer_with(max_epochs=1)
+    trainer.callbacks.pop(0)
+    with pytest.warns(FairMinMaxWarning, match="MinMaxCallback"):
+        trainer.fit(Classifier(), loader(), loader())

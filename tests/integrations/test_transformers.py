@@ -1,7 +1,9 @@
 """MinMaxTrainer on the real library, against a plain loop and against arithmetic."""
 
+import pickle
 from copy import deepcopy
 
+import datasets
 import peft
 import pytest
 import torch
@@ -11,28 +13,16 @@ import transformers
 from fairminmax import HedgeOGDOptimizer
 from fairminmax.errors import FairMinMaxWarning, InputError
 from fairminmax.integrations.transformers import MinMaxTrainer
-from tests.integrations import tiny_transformers
-from tests.integrations.tiny_transformers import GROUPS, model_for, rows_for, trainer_for
-from tests.optim.loops.test_frameworks import reset_accelerate
-from tests.training.test_processes import torchrun
+from tests.integrations.tiny_transformers import (
+    GROUPS,
+    assert_close,
+    model_for,
+    rows_for,
+    stacked,
+    trainer_for,
+)
 
 TASKS = ["sequence", "tokens", "masked", "causal", "seq2seq"]
-
-
-@pytest.fixture(autouse=True)
-def _fresh_accelerate():
-    yield
-    reset_accelerate()
-
-
-def assert_close(first, second, tolerance=1e-6):
-    torch.testing.assert_close(first, second, rtol=0, atol=tolerance)
-
-
-def stacked(rows):
-    words = torch.stack([row["input_ids"] for row in rows])
-    labels = torch.stack([torch.as_tensor(row["labels"]) for row in rows])
-    return words, labels, [row["group"] for row in rows]
 
 
 def plain_loop(task, model, rows, *, classes=None, weight=None):
@@ -175,13 +165,6 @@ def test_a_mixture_of_experts_keeps_its_load_balancing_loss(tmp_path):
     assert trained.training_loss == pytest.approx(own)
 
 
-def test_two_processes_train_resume_and_evaluate_as_one(tmp_path):
-    torchrun(tiny_transformers.__file__, tmp_path, cwd=tmp_path)
-    alone = tiny_transformers.resumed_run(tmp_path / "alone", 1)
-    for rank in range(2):
-        assert_close(torch.load(tmp_path / f"{rank}.pt"), alone)
-
-
 @pytest.mark.parametrize("remove", [True, False])
 def test_a_missing_group_column_is_named(tmp_path, remove):
     rows = [{name: row[name] for name in ("input_ids", "labels")} for row in rows_for("sequence")]
@@ -198,8 +181,14 @@ def test_a_missing_group_column_is_named(tmp_path, remove):
 
 @pytest.mark.parametrize(
     ("groups", "many", "few"),
-    [(2, 0, 1), ([7, 3], 7, 3), (GROUPS, [True, False], [False, True])],
-    ids=["ids", "numbers as names", "membership"],
+    [
+        (2, 0, 1),
+        ([7, 3], 7, 3),
+        ([1, 2], 1, 2),
+        ([1, 2], 0, 1),
+        (GROUPS, [True, False], [False, True]),
+        (GROUPS, ["many"], [None, 1]),
+    ],
 )
 def test_every_form_of_group_gives_the_same_run(tmp_path, groups, many, few):
     def run(rows, groups):
@@ -220,7 +209,12 @@ def test_every_form_of_group_gives_the_same_run(tmp_path, groups, many, few):
         ({"group": 2}, {}, r"outside 0\.\.1"),
         ({"w": -1.0}, {"weight_column": "w"}, "has the weight -1"),
         ({}, {"weight_column": "w"}, "no column 'w'"),
-        ({"labels": [0.0, 1.0]}, {}, "multi_label_classification"),
+        ({"labels": [0.0, 1.0]}, {"minmax_options": {"classes": 2}}, "multi_label_classification"),
+        (
+            {"labels": 2},
+            {"compute_loss_func": lambda outputs, *_, **__: outputs[0][:, 0]},
+            "label 2",
+        ),
         ({}, {"compute_loss_func": lambda outputs, *_, **__: outputs.loss}, "reduction='none'"),
     ],
 )
@@ -245,25 +239,85 @@ def test_regression_and_several_labels_use_the_models_loss(tmp_path, problem, la
     assert ("eval_worst_group_accuracy" in metrics) == (problem != "regression")
 
 
-def test_another_task_needs_a_loss_function_of_the_users(tmp_path):
-    def span_losses(outputs, labels, num_items_in_batch):
-        ends = zip((outputs.start_logits, outputs.end_logits), labels, strict=True)
-        return sum(F.cross_entropy(*end, reduction="none") for end in ends) / 2
-
-    model, ends = model_for("spans"), {"start_positions": 1, "end_positions": 2}
-    rows = [row | ends | {"group": "few"} for row in rows_for("sequence")]
-    with pytest.raises(InputError, match="pass a compute_loss_func"):
-        trainer_for(model, rows, tmp_path).train()
-    trainer = trainer_for(model, rows, tmp_path, trainer={"compute_loss_func": span_losses})
-    before = trainer.evaluate(rows)["eval_worst_group_loss"]
-    own = model(stacked(rows)[0], **{name: torch.full((48,), at) for name, at in ends.items()})
-    assert before == pytest.approx(own.loss.item())
-    trainer.train()
-    assert trainer.evaluate(rows)["eval_worst_group_loss"] < before / 2
+@pytest.mark.parametrize("stream", [False, True])
+def test_a_hugging_face_data_set_gives_the_same_run(tmp_path, stream):
+    rows = [row | {"input_ids": row["input_ids"].tolist()} for row in rows_for("sequence")]
+    table = datasets.Dataset.from_list(rows)
+    table = table.to_iterable_dataset() if stream else table
+    runs = [trainer_for(model_for("sequence"), d, tmp_path, max_steps=3) for d in (rows, table)]
+    for trainer in runs:
+        trainer.train()
+    assert_close(runs[1].model.state_dict(), runs[0].model.state_dict(), 0)
+    worst = [run.evaluate(run.train_dataset)["eval_worst_group_loss"] for run in runs]
+    assert worst[0] == worst[1]
 
 
-def test_a_model_with_a_loss_of_its_own_is_pointed_out(tmp_path):
-    model = model_for("sequence")
-    model.register_forward_hook(lambda _, __, output: type(output)(2 * output.loss, output.logits))
-    with pytest.warns(FairMinMaxWarning, match="model's own loss"):
-        trainer_for(model, rows_for("sequence"), tmp_path, max_steps=1).train()
+def test_packed_rows_train_and_score_as_padded_ones(tmp_path):
+    def run(collator):
+        torch.manual_seed(0)
+        sizes = {"hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 1}
+        config = transformers.LlamaConfig(vocab_size=11, num_hidden_layers=1, **sizes)
+        model, options = transformers.LlamaForCausalLM(config), {"data_collator": collator}
+        trainer = trainer_for(model, rows, tmp_path, num_train_epochs=1, trainer=options)
+        trainer.train()
+        return {name: value for name, value in trainer.evaluate(rows).items() if "group" in name}
+
+    def padded(batch):
+        labels = [torch.tensor(row["input_ids"]) for row in batch]
+        labels = torch.nn.utils.rnn.pad_sequence(labels, True, -100)
+        return {"input_ids": labels.clamp_min(0), "labels": labels}
+
+    rows = [
+        {"input_ids": row["input_ids"][: 3 + k % 4].tolist(), "group": row["group"]}
+        for k, row in enumerate(rows_for("causal"))
+    ]
+    assert run(transformers.DataCollatorWithFlattening()) == pytest.approx(run(padded), abs=1e-4)
+    with pytest.raises(InputError, match="turned 16 rows into 1"):
+        run(transformers.DataCollatorWithFlattening(return_position_ids=False))
+
+
+def test_an_optimizer_taken_before_model_init_is_the_one_that_trains(tmp_path):
+    def make():
+        options = {"model_init": lambda: model_for("sequence", hidden_dropout_prob=0.1)}
+        return trainer_for(None, rows_for("sequence"), tmp_path, max_steps=2, trainer=options)
+
+    taken, untouched = make(), make()
+    optimizer = taken.minmax_optimizer
+    taken.train()
+    untouched.train()
+    assert optimizer.steps == 2
+    assert_close(taken.model.state_dict(), untouched.model.state_dict(), 0)
+
+
+def test_a_plain_trainers_checkpoint_goes_on(tmp_path):
+    rows = rows_for("sequence")
+    trainer = trainer_for(model_for("sequence"), rows, tmp_path, save_strategy="epoch")
+    transformers.Trainer(model_for("sequence"), trainer.args, train_dataset=rows).train()
+    with pytest.warns(FairMinMaxWarning, match="plain Trainer's"):
+        trainer.train(str(tmp_path / "checkpoint-6"))
+    assert trainer.minmax_optimizer.steps == 3
+    assert {int(state["step"]) for state in trainer.optimizer.state.values()} == {9}
+
+
+def test_every_hook_and_an_interrupted_run_have_the_average(tmp_path):
+    class Exporting(transformers.TrainerCallback):
+        def on_step_end(self, args, state, control, model, **_):
+            if state.global_step == 5:
+                kept["inner"] = deepcopy(model.classifier.state_dict())
+                kept["averaged"] = trainer.minmax_optimizer.averaged_state_dict()
+            if state.global_step == 8:
+                raise KeyboardInterrupt
+
+        def on_save(self, args, state, control, model, **_):
+            kept["copy"] = deepcopy(model)
+
+    kept, rows, model = {}, rows_for("sequence"), model_for("sequence")
+    options = {"save_strategy": "steps", "save_steps": 4, "trainer": {"callbacks": [Exporting]}}
+    trainer = trainer_for(model, rows, tmp_path, **options)
+    with pytest.raises(KeyboardInterrupt):
+        trainer.train()
+    saved = type(model).from_pretrained(tmp_path / "checkpoint-4")
+    assert_close(kept["copy"].state_dict(), saved.state_dict(), 0)
+    assert_close(kept["inner"]["weight"], kept["averaged"]["classifier.weight"], 0)
+    assert_close(model.state_dict(), trainer.minmax_optimizer.averaged_state_dict(), 0)
+    assert b"fairminmax" not in pickle.dumps(kept["copy"])

@@ -1,7 +1,4 @@
-"""Tiny Transformers models with rows for them. torchrun runs this file, and the tests import it."""
-
-import sys
-from pathlib import Path
+"""Tiny Transformers models with rows for them."""
 
 import torch
 import transformers
@@ -31,7 +28,7 @@ def model_for(task, seed=0, **options):
         config = transformers.T5Config(vocab_size=WORDS, decoder_start_token_id=0, **_T5)
         model = transformers.T5ForConditionalGeneration(config)
     else:
-        head = {"tokens": "TokenClassification", "masked": "MaskedLM", "spans": "QuestionAnswering"}
+        head = {"tokens": "TokenClassification", "masked": "MaskedLM"}
         kind = getattr(transformers, "BertFor" + head.get(task, "SequenceClassification"))
         config = transformers.BertConfig(vocab_size=WORDS, initializer_range=0.3, **_BERT | options)
         model = kind(config)
@@ -73,23 +70,11 @@ def trainer_for(model, rows, folder, *, batch=16, kind=InOrder, trainer=None, **
     return kind(model, arguments, train_dataset=rows, **{"groups": GROUPS} | (trainer or {}))
 
 
-def resumed_run(folder, processes):
-    """Train, resume from the middle of the second epoch, and evaluate an odd number of rows."""
-    options = {"batch": 8 // processes, "gradient_accumulation_steps": 2, "save_steps": 4}
-    options |= {"save_strategy": "steps", "ddp_find_unused_parameters": False}
-    for seed, checkpoint in enumerate((None, str(folder / "checkpoint-4"))):
-        trainer = trainer_for(model_for("tokens", seed), rows_for("tokens"), folder, **options)
-        trainer.train(checkpoint)
-    metrics = trainer.evaluate(rows_for("tokens", 45))
-    return {
-        "model": trainer.model.state_dict(),
-        "weights": trainer.minmax_optimizer.weights,
-        "metrics": {name: value for name, value in metrics.items() if "group" in name},
-    }
+def assert_close(first, second, tolerance=1e-6):
+    torch.testing.assert_close(first, second, rtol=0, atol=tolerance)
 
 
-if __name__ == "__main__":
-    results = resumed_run(Path(sys.argv[1]), 2)
-    torch.save(results, Path(sys.argv[1], f"{torch.distributed.get_rank()}.pt"))
-    torch.distributed.barrier()
-    torch.distributed.destroy_process_group()
+def stacked(rows):
+    words = torch.stack([row["input_ids"] for row in rows])
+    labels = torch.stack([torch.as_tensor(row["labels"]) for row in rows])
+    return words, labels, [row["group"] for row in rows]

@@ -66,7 +66,9 @@ class GroupCollator:
                 "group None."
             )
         if self.weight_column is not None and batch[self.weight_column].isnan().any():
-            weight = "a bad weight" if self._bad_weight is None else f"the weight {self._bad_weight}"
+            weight = (
+                "a bad weight" if self._bad_weight is None else f"the weight {self._bad_weight}"
+            )
             raise InputError(f"A row has {weight}. Give every row a finite number, 0 or more.")
 
     def unlisted_group(self) -> str:

@@ -154,7 +154,9 @@ class EvaluatingTrainer(ScoringTrainer):
             result = super().prediction_step(model, inputs, prediction_loss_only, *args, **kwargs)
         if group is not None:
             rows = rows_of(group, weight, *self._batch_figures)
-            self._evaluated.rows += self.accelerator.gather_for_metrics(rows, use_gather_object=True)
+            self._evaluated.rows += self.accelerator.gather_for_metrics(
+                rows, use_gather_object=True
+            )
         return result
 
     def _evaluate_batch(self, model: nn.Module, batch: Any, n_labels: Any) -> tuple[Tensor, Any]:

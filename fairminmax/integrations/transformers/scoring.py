@@ -34,6 +34,7 @@ class ScoringTrainer(Trainer):
     _signature_columns: Any
     _collator: GroupCollator
     _by_label: bool
+    _resumes_uncrossed = False
     _options: dict[str, Any]
     _known_cells: GroupReader | None = None
     _known_loss: ModelLoss | UserLoss | None = None
@@ -73,7 +74,8 @@ class ScoringTrainer(Trainer):
         if self._known_cells is None:
             dataset = dataset if self.train_dataset is None else self.train_dataset
             classes, settled = self._options.get("classes"), True
-            if self._by_label and not self._options.keys() & {"classes", "tags"}:
+            given = self._options.keys() & {"classes", "tags"}
+            if self._by_label and not given and not self._resumes_uncrossed:
                 # A process whose first rows show less than another's follows the other.
                 found = Processes().gather(self._find_classes(dataset))
                 classes = next(filter(None, found), None)
@@ -82,7 +84,7 @@ class ScoringTrainer(Trainer):
             Processes().agree(
                 {
                     "groups": cells.group_names,
-                    "whether numbers in the group column are names": self._collator.numbers_are_names,
+                    "whether the groups' numbers are names": self._collator.numbers_are_names,
                     "weight_column": self._collator.weight_column,
                     "having a compute_loss_func": self.compute_loss_func is not None,
                 }
@@ -142,7 +144,7 @@ class ScoringTrainer(Trainer):
             return None
         if not isinstance(labels, Tensor) or labels.numel() != len(labels):
             raise InputError(
-                "The rows do not have one label each, so the groups cannot be crossed with it. Give "
+                "The rows lack a single label each, so the groups cannot be crossed with it. Give "
                 'the model problem_type="multi_label_classification", or pass by_label=False.'
             )
         count = classes if isinstance(classes, int) else len(classes)
@@ -161,8 +163,8 @@ class ScoringTrainer(Trainer):
         self._by_label = False
         if n_classes and "classes" not in self._options and not self._is_named("MultipleChoice"):
             warn(
-                "The groups are not crossed with the label, because the classes could not be found "
-                "before training, so a model that fails a rare class may look fair. Pass "
+                "The groups are not crossed with the label, as the classes were not known when this "
+                "run began, so a model that fails a rare class may look fair. Start it with "
                 f"minmax_options={{'classes': {n_classes}}}, or by_label=False."
             )
 

@@ -102,7 +102,11 @@ class MinMaxTrainer(EvaluatingTrainer):
     def _refuse_unsupported(self) -> None:
         fsdp = getattr(self.accelerator.state, "fsdp_plugin", None)
         parallel = getattr(self.accelerator, "parallelism_config", None)
-        if self.is_deepspeed_enabled or self.is_fsdp_xla_enabled or (fsdp and fsdp.fsdp_version < 2):
+        if (
+            self.is_deepspeed_enabled
+            or self.is_fsdp_xla_enabled
+            or (fsdp and fsdp.fsdp_version < 2)
+        ):
             raise InputError(
                 "MinMaxTrainer does not support DeepSpeed or the first FSDP. To shard the model, "
                 "use FSDP2: fsdp_config={'version': 2}."
@@ -150,7 +154,7 @@ class MinMaxTrainer(EvaluatingTrainer):
         elif model_init:
             self._known_loss = None
         if self._known_cells is None and not is_stock(self.model):
-            self._by_label &= not checkpoints.was_uncrossed(
+            self._resumes_uncrossed = checkpoints.was_uncrossed(
                 resume_from_checkpoint, self.args.output_dir, self._collator.groups.names
             )
         if self._average is not None:
@@ -205,8 +209,8 @@ class MinMaxTrainer(EvaluatingTrainer):
             label = labels if "tags" in self._options else self._class_ids(labels)
             if (odd := self._odd_labels(labels)) is not None:
                 raise InputError(
-                    f"A training row has the label {labels.flatten()[odd][0].item()}, which is none "
-                    "of the model's classes. Label it -100 to leave it out, or pass by_label=False."
+                    f"A training row has the label {labels.flatten()[odd][0].item()}, which is no "
+                    "class of the model. Label it -100 to leave it out, or pass by_label=False."
                 )
         if task is not None and label is None and self._by_label:
             self._warn_if_uncrossed(task.n_classes)

@@ -1,0 +1,107 @@
+"""MinMaxTrainer runs that are the same on any number of processes. torchrun runs this file."""
+
+import sys
+from pathlib import Path
+
+import torch
+import transformers
+from accelerate import DistributedType
+from accelerate.utils import FullyShardedDataParallelPlugin
+
+from fairminmax.errors import InputError
+from fairminmax.optim._torch.tensors import is_sharded, reshard, whole
+from tests.integrations.tiny_transformers import GROUPS, InOrder, model_for, rows_for, trainer_for
+
+
+class ShardingOnCpus(InOrder):
+    """Accelerate heeds `fsdp` only on GPUs. This switches on what it would switch on there."""
+
+    def create_accelerator_and_postprocess(self):
+        super().create_accelerator_and_postprocess()
+        state = self.accelerator.state
+        state.fsdp_plugin = FullyShardedDataParallelPlugin(**self.args.fsdp_plugin_args)
+        state.distributed_type, self.is_fsdp_enabled = DistributedType.FSDP, True
+
+
+def results_of(trainer, rows):
+    metrics = trainer.evaluate(rows)
+    reshard(trainer.model)
+    return {
+        "model": {name: whole(value) for name, value in trainer.model.state_dict().items()},
+        "weights": trainer.minmax_optimizer.weights,
+        "metrics": {name: value for name, value in metrics.items() if "group" in name},
+    }
+
+
+def resumed_run(folder, processes, **options):
+    """Train, resume from the middle of the second epoch, and evaluate an odd number of rows."""
+    options |= {"batch": 8 // processes, "gradient_accumulation_steps": 2, "save_steps": 4}
+    options |= {"save_strategy": "steps", "ddp_find_unused_parameters": False, "max_grad_norm": 1}
+    options |= {"eval_strategy": "steps", "eval_steps": 4}
+    rows, held_out = rows_for("tokens"), rows_for("tokens", 45)
+    for seed, checkpoint in enumerate((None, str(folder / "checkpoint-4"))):
+        given = {"eval_dataset": held_out}
+        trainer = trainer_for(model_for("tokens", seed), rows, folder, trainer=given, **options)
+        trainer.train(checkpoint)
+    assert any(map(is_sharded, trainer.model.parameters())) == ("fsdp" in options)
+    saved = transformers.BertForTokenClassification.from_pretrained(folder / "checkpoint-8")
+    return results_of(trainer, held_out) | {"checkpoint": saved.state_dict()}
+
+
+def save_language_model(folder):
+    torch.manual_seed(0)
+    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 1}
+    config = transformers.LlamaConfig(vocab_size=11, num_hidden_layers=1, **sizes)
+    transformers.LlamaForCausalLM(config).save_pretrained(folder)
+
+
+def loaded_run(folder, processes):
+    """A model that Transformers shards as it loads it."""
+    loading = {}
+    if processes > 1:
+        loading["distributed_config"] = transformers.DistributedConfig(fsdp_size=processes)
+    model = transformers.LlamaForCausalLM.from_pretrained(folder / "start", **loading)
+    options = {"batch": 16 // processes, "num_train_epochs": 2}
+    trainer = trainer_for(model, rows_for("causal"), folder / str(processes), **options)
+    trainer.train()
+    trainer.save_model()
+    assert any(map(is_sharded, model.parameters())) == (processes > 1)
+    saved = transformers.LlamaForCausalLM.from_pretrained(folder / str(processes))
+    return results_of(trainer, rows_for("causal", 45)) | {"checkpoint": saved.state_dict()}
+
+
+def refusals(folder, rank):
+    """Each fault lies with one process, and both have to hear of it."""
+    rows, doubled = rows_for("tokens"), model_for("tokens")
+    if rank:
+        doubled.register_forward_hook(lambda _, __, out: type(out)(2 * out.loss, out.logits))
+    stranger = [rows[0] | {"group": "stranger"}, *rows[1:]]
+    messages = []
+    for model, data, groups in (
+        (model_for("tokens"), rows, GROUPS[:: -1 if rank else 1]),
+        (model_for("tokens"), stranger, GROUPS),
+        (doubled, rows, GROUPS),
+    ):
+        try:
+            trainer_for(model, data, folder, trainer={"groups": groups}).train()
+        except InputError as error:
+            messages.append(str(error))
+    return messages
+
+
+SHARDS_ON_LOADING = hasattr(transformers.PreTrainedModel, "is_distributed_loading_by_transformers")
+
+if __name__ == "__main__":
+    out = Path(sys.argv[1])
+    results = {"replicated": resumed_run(out / "replicated", 2)}
+    rank = torch.distributed.get_rank()
+    results["refusals"] = refusals(out / "refused", rank)
+    if SHARDS_ON_LOADING:
+        results["loaded"] = loaded_run(out, 2)
+    for kind in ("FULL_STATE_DICT", "SHARDED_STATE_DICT")[:1]:
+        config = {"version": 2, "state_dict_type": kind}
+        sharding = {"kind": ShardingOnCpus, "fsdp": "full_shard auto_wrap", "fsdp_config": config}
+        results[kind] = resumed_run(out / kind, 2, **sharding)
+    torch.save(results, out / f"{rank}.pt")
+    torch.distributed.barrier()
+    torch.distributed.destroy_process_group()
