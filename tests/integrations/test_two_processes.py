@@ -18,7 +18,7 @@ def test_two_processes_train_resume_evaluate_and_refuse_as_one(tmp_path):
         assert "disagree on groups" in order
         assert "'stranger', which is not among" in stranger
         assert "own loss" in loss
-        assert_close(results["replicated"], alone)
-        assert_close(results["FULL_STATE_DICT"], alone)
+        for way in ("replicated", "FULL_STATE_DICT", "SHARDED_STATE_DICT"):
+            assert_close(results[way], alone)
         if two_processes.SHARDS_ON_LOADING:
             assert_close(results["loaded"], loaded, 1e-4)

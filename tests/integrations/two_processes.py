@@ -27,7 +27,7 @@ def results_of(trainer, rows):
     metrics = trainer.evaluate(rows)
     reshard(trainer.model)
     return {
-        "model": {name: whole(value) for name, value in trainer.model.state_dict().items()},
+        "model": {name: whole(value).clone() for name, value in trainer.model.state_dict().items()},
         "weights": trainer.minmax_optimizer.weights,
         "metrics": {name: value for name, value in metrics.items() if "group" in name},
     }
@@ -44,8 +44,10 @@ def resumed_run(folder, processes, **options):
         trainer = trainer_for(model_for("tokens", seed), rows, folder, trainer=given, **options)
         trainer.train(checkpoint)
     assert any(map(is_sharded, trainer.model.parameters())) == ("fsdp" in options)
-    saved = transformers.BertForTokenClassification.from_pretrained(folder / "checkpoint-8")
-    return results_of(trainer, held_out) | {"checkpoint": saved.state_dict()}
+    results = results_of(trainer, held_out)
+    trainer.state.best_model_checkpoint = str(folder / "checkpoint-8")
+    trainer._load_best_model()
+    return results | {"checkpoint": results_of(trainer, held_out)["model"]}
 
 
 def save_language_model(folder):
@@ -98,8 +100,12 @@ if __name__ == "__main__":
     results["refusals"] = refusals(out / "refused", rank)
     if SHARDS_ON_LOADING:
         results["loaded"] = loaded_run(out, 2)
-    for kind in ("FULL_STATE_DICT", "SHARDED_STATE_DICT")[:1]:
-        config = {"version": 2, "state_dict_type": kind}
+    for kind in ("FULL_STATE_DICT", "SHARDED_STATE_DICT"):
+        config = {
+            "version": 2,
+            "state_dict_type": kind,
+            "transformer_layer_cls_to_wrap": "BertLayer",
+        }
         sharding = {"kind": ShardingOnCpus, "fsdp": "full_shard auto_wrap", "fsdp_config": config}
         results[kind] = resumed_run(out / kind, 2, **sharding)
     torch.save(results, out / f"{rank}.pt")

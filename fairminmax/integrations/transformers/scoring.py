@@ -163,7 +163,7 @@ class ScoringTrainer(Trainer):
         self._by_label = False
         if n_classes and "classes" not in self._options and not self._is_named("MultipleChoice"):
             warn(
-                "The groups are not crossed with the label, as the classes were not known when this "
+                "The groups are not crossed with the label, as the classes were unknown when this "
                 "run began, so a model that fails a rare class may look fair. Start it with "
                 f"minmax_options={{'classes': {n_classes}}}, or by_label=False."
             )
