@@ -26,6 +26,7 @@ validation:
 markdown_extensions:
   - admonition
   - tables
+  - md_in_html
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:

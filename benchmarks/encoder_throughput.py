@@ -1,4 +1,7 @@
-"""Rows encoded in a second, by our encoders and by each backbone's own library called plainly."""
+"""Rows encoded in a second, by our encoders and by each backbone's own library called plainly.
+
+Loading the weights is not timed. Ours also hashes each row and writes it to an empty cache.
+"""
 
 import os
 import tempfile
@@ -34,8 +37,8 @@ def text_rates(backbone: str, texts: Sequence[str]) -> dict[str, float]:
 
     plain = _in_batches(batch)
     methods = {
-        "The library": plain,
-        "The library, sorted by length": lambda texts: plain(sorted(texts, key=len)),
+        "Library": plain,
+        "Library, length-sorted": lambda texts: plain(sorted(texts, key=len)),
         OURS: _ours(TextEncoder("column", backbone), texts),
     }
     return _rates(methods, texts)
@@ -61,7 +64,7 @@ def image_rates(backbone: str, paths: Sequence[Path]) -> dict[str, float]:
             return model(**inputs).pooler_output
 
     ours = _ours(ImageEncoder("column", backbone), paths)
-    return _rates({"The library": _in_batches(batch), OURS: ours}, paths)
+    return _rates({"Library": _in_batches(batch), OURS: ours}, paths)
 
 
 def _opened(path: Path) -> Image.Image:
@@ -101,13 +104,8 @@ def _rates(methods: Mapping[str, Encode], items: Sequence[Any]) -> dict[str, flo
     return rates
 
 
-def part(what: str, rates: Mapping[str, Mapping[str, float]]) -> str:
+def part(rates: Mapping[str, Mapping[str, float]]) -> str:
     """`rates` holds, for each backbone, what `text_rates` or `image_rates` returned."""
     methods = list(next(iter(rates.values())))
     rows = ([name, *(f"{each[method]:.1f}" for method in methods)] for name, each in rates.items())
-    return f"""### {what.capitalize()} encoded in a second
-
-These are CPU figures, without the time to load the weights. The library gets batches of
-{PLAIN_BATCH} in inference mode. Ours also hashes each row and writes it to an empty cache.
-
-{markdown([["Backbone", *methods], *rows])}"""
+    return markdown([["On a CPU", *methods], *rows])

@@ -1,4 +1,9 @@
-"""Fine-tuning a MiniLM on short HateXplain posts: ours, plain fine-tuning and Group DRO."""
+"""Fine-tuning a MiniLM on short HateXplain posts: ours, plain fine-tuning and Group DRO.
+
+The four cells are abusive or not, crossed with whether the post targets a race or religion. All
+methods start from a logistic regression on the frozen features, share AdamW's settings and the
+averaging of the weights, and select on the validation posts by their worst cell.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,9 +12,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from benchmarks.frozen_features import figures
+from benchmarks.frozen_features import score
 from benchmarks.group_dro import GroupDROOptimizer
-from benchmarks.harness import markdown
+from benchmarks.harness import folded, markdown
 from benchmarks.saved_figures import measured
 from fairminmax import HedgeOGDOptimizer, MinMaxClassifier
 from fairminmax.data.batch_loader import batch_loader
@@ -103,26 +108,21 @@ def rival(posts: Posts, dro_steps: tuple[float, ...]) -> dict[str, Any]:
 def part(hatexplain: pd.DataFrame, size: Size | None = None) -> str:
     size = size or Size()
     posts = Posts.of(hatexplain, size)
-    training, validation, test = posts.parts
+    training, _, test = posts.parts
     methods = {
         "Plain fine-tuning": (rival, ()),
         "Group DRO, tuned": (rival, DRO_STEPS),
         "**Ours**, frozen": (ours, False),
         "**Ours**, fine-tuned": (ours, True),
     }
-    table = [["Method", "Worst group, %", "Overall, %"]]
+    table, errors = [["Method", "Worst/overall"]], []
     for number, (name, (method, option)) in enumerate(methods.items()):
         result = measured("text", f"fine-tuning-{number}", method, posts, option)
-        table.append([name, *figures(posts.labels[test], posts.cells[test], result["predicted"])])
-    return f"""### Fine-tuning
-
-all-MiniLM-L6-v2 is fine-tuned for {size.steps} steps of {BATCH_SIZE} HateXplain posts, of at
-most {size.most_words} words, with one seed. The four cells are abusive or not, crossed with
-whether the post targets a race or religion. Every method fits {len(training):,} training posts,
-selects on {len(validation):,} validation posts by their worst cell, and is tested on
-{len(test):,} others. All start from a logistic regression on the frozen features, and share
-AdamW's settings and the averaging of the weights. Group DRO gets a run for each step size in
-{DRO_STEPS}. Ours runs once, and then makes its decision on the validation posts. No method
-gets n-grams.
+        found = score(posts.labels[test], posts.cells[test], result["predicted"])
+        table.append([name, str(found)])
+        errors.append(found.error)
+    text = f"""all-MiniLM-L6-v2 trains for {size.steps} steps on {len(training):,} short
+HateXplain posts, with one seed and no n-grams. Standard errors reach {max(errors):.1f}.
 
 {markdown(table)}"""
+    return folded("Fine-tuning", text)

@@ -1,10 +1,10 @@
 """Ours beside the usual last layers, all on the same features of a frozen backbone."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,38 +13,39 @@ from numpy.typing import NDArray
 from sklearn.preprocessing import StandardScaler
 
 from benchmarks import linear_rivals
-from benchmarks.harness import markdown
+from benchmarks.harness import folded, markdown
 from benchmarks.linear_rivals import Problem, Rows
 from benchmarks.table_tasks import data_folder
 from fairminmax import MinMaxClassifier, group_metrics
 from fairminmax.encoders.text.encoder import NGRAMS, TextEncoder
 from fairminmax.errors import FairMinMaxWarning
 
-# Each method, with the rows whose labels it fits, selects on, and knows the groups of.
-TRAINING, VALIDATION, BOTH, FOLDS = "training", "validation", "both", "folds of both"
+# Each is fitted on the training and validation rows. DFR uses the validation rows alone.
 METHODS = {
-    "plain": ("Logistic regression", TRAINING, VALIDATION, VALIDATION),
-    "balanced": ("Balanced logistic regression", TRAINING, VALIDATION, BOTH),
-    "dro": ("Group DRO", TRAINING, VALIDATION, BOTH),
-    "ours": ("**Ours**", TRAINING, VALIDATION, BOTH),
-    "plain, both": ("Logistic regression", BOTH, VALIDATION, VALIDATION),
-    "balanced, both": ("Balanced logistic regression", BOTH, VALIDATION, BOTH),
-    "dro, both": ("Group DRO", BOTH, VALIDATION, BOTH),
-    "ours, both": ("**Ours**", BOTH, FOLDS, BOTH),
-    "dfr, both": ("DFR", VALIDATION, "half of validation", VALIDATION),
-    "ours, few groups": ("**Ours**", BOTH, FOLDS, VALIDATION),
+    "plain, both": "Logistic regression",
+    "balanced, both": "Group-balanced",
+    "dro, both": "Group DRO",
+    "dfr, both": "DFR",
+    "ours, both": "**Ours**",
+    "ours, few groups": "**Ours**, few groups",
 }
+ON_TRAINING_ROWS = {name: METHODS[f"{name}, both"] for name in ("plain", "balanced", "dro", "ours")}
 WITH_NGRAMS = " with n-grams"
 LEAST_TEST_ROWS = 50
 
-METHOD = f"""
-A cell is a group with one label, and the worst group is the worst cell with {LEAST_TEST_ROWS}
-test rows or more; its ± is the binomial standard error of that cell. Ours has its defaults. The
-rivals read standardised features, and choose by worst-cell validation accuracy: logistic
-regression among {len(linear_rivals.INVERSE_RIDGES)} ridge penalties, Group DRO among
-{len(linear_rivals.DRO_GRID)} settings and {linear_rivals.DRO_CHECKS} stopping times, and DFR
-(deep feature reweighting, a lasso fit on balanced subsets of the validation rows) among
-{len(linear_rivals.INVERSE_LASSOS)} penalties. "Both" means the training and validation rows."""
+
+class Score(NamedTuple):
+    """In percent: the worst cell's accuracy, its standard error, and the overall accuracy."""
+
+    worst: float
+    error: float
+    overall: float
+
+    def __str__(self) -> str:
+        return f"{self.worst:.1f}/{self.overall:.1f}"
+
+
+Scores = Mapping[str, Score]
 
 
 @dataclass(frozen=True)
@@ -117,29 +118,30 @@ def data_set(name: str) -> Path | None:
     return folder / name if folder and (folder / name).is_dir() else None
 
 
-def figures(labels: Any, cells: Any, predicted: Sequence[int]) -> list[str]:
-    """The worst cell's accuracy with its standard error, and the overall accuracy."""
+def score(labels: Any, cells: Any, predicted: Sequence[int]) -> Score:
     metrics = group_metrics(labels, np.array(predicted), cells, min_count=LEAST_TEST_ROWS)
     worst = metrics.worst_group_accuracy
     count = next(each.count for each in metrics.groups if each.name == metrics.worst_group)
-    error = np.sqrt(worst * (1 - worst) / count)
-    return [f"{100 * worst:.1f} ± {100 * error:.1f}", f"{100 * metrics.accuracy:.1f}"]
+    return Score(100 * worst, 100 * np.sqrt(worst * (1 - worst) / count), 100 * metrics.accuracy)
 
 
-def table(task: Task, test: Rows, predicted: dict[str, list[int]]) -> str:
-    header = [
-        "Method",
-        "Fitted on",
-        "Selected on",
-        "Groups known on",
-        "Worst group, %",
-        "Overall, %",
-    ]
-    labels, cells = task.labels[test], task.cells[test]
+def scores(task: Task, test: Rows, predicted: Mapping[str, list[int]]) -> Scores:
+    return {
+        name: score(task.labels[test], task.cells[test], ids) for name, ids in predicted.items()
+    }
+
+
+def table(columns: Mapping[str, Scores], methods: Mapping[str, str] = METHODS) -> str:
     rows = (
-        [title + more, *about, *figures(labels, cells, predicted[name + more])]
-        for more in (WITH_NGRAMS, "")
-        for name, (title, *about) in METHODS.items()
-        if name + more in predicted
+        [title, *(str(c.get(name, "")) for c in columns.values())]
+        for name, title in methods.items()
     )
-    return markdown([header, *rows])
+    return markdown([["Method", *columns], *rows])
+
+
+def largest_error(*columns: Scores) -> str:
+    return f"{max(each.error for column in columns for each in column.values()):.1f}"
+
+
+def on_training_rows(columns: Mapping[str, Scores]) -> str:
+    return folded("Fitted on training rows alone", table(columns, ON_TRAINING_ROWS))

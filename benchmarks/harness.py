@@ -36,6 +36,11 @@ def markdown(rows: Iterable[Sequence[str]]) -> str:
     return "\n".join([header, "|---" + "|--:" * (header.count("|") - 2) + "|", *body])
 
 
+def folded(title: str, text: str) -> str:
+    """Markdown that stays hidden until its title is clicked, on the site and on GitHub."""
+    return f'<details markdown="1"><summary>{title}</summary>\n\n{text}\n\n</details>'
+
+
 def percent(values: pd.Series, sign: str = "") -> str:
     """Mean and standard error."""
     if values.empty:

@@ -1,7 +1,8 @@
 """The results on images: Waterbirds with frozen backbones, tinted Fashion-MNIST, and throughput.
 
 FAIRMINMAX_WATERBIRDS names the folder of all Waterbirds images. Without it, DINOv2's features are
-read from the data folder's waterbirds_features/, and ResNet-50 is left out.
+read from the data folder's waterbirds_features/, and ResNet-50 is left out. Those
+features were computed in bfloat16 and with bilinear scaling.
 """
 
 import os
@@ -15,7 +16,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import encoder_throughput, frozen_features, tinted_fashion
-from benchmarks.frozen_features import Task, data_set, predictions
+from benchmarks.frozen_features import LEAST_TEST_ROWS, Scores, Task, data_set, predictions
+from benchmarks.harness import folded
 from benchmarks.saved_figures import forget, measured
 from fairminmax.data.splits import split_from_column
 from fairminmax.encoders.image.encoder import DEFAULT_BACKBONE, ImageEncoder
@@ -36,25 +38,24 @@ def given_features(names: pd.Series, features: Any) -> Iterator[None]:
         yield
 
 
-def waterbirds(backbone: str) -> str:
+def waterbirds(backbone: str) -> Scores:
     folder, stored = os.environ.get("FAIRMINMAX_WATERBIRDS"), data_set("waterbirds_features")
     if backbone == DEFAULT_BACKBONE and stored:
         table = pd.read_csv(stored / "rows.csv")
         X, features = table[["img_filename"]], np.load(stored / "dinov2-small.npy")
         encoding = given_features(X.img_filename, features.astype(np.float32))
-        note = "The features were computed beforehand, in bfloat16 and with bilinear scaling.\n\n"
     elif folder:
-        table, encoding, note = pd.read_csv(Path(folder, "metadata.csv")), nullcontext(), ""
+        table, encoding = pd.read_csv(Path(folder, "metadata.csv")), nullcontext()
         X = pd.DataFrame({"img_filename": [str(Path(folder, name)) for name in table.img_filename]})
     else:
-        return "Not measured: it needs `FAIRMINMAX_WATERBIRDS` set to the folder of the images."
+        return {}
     with encoding:
         features = ImageEncoder("img_filename", backbone).fit(X).transform(X)
         options = {"image": "img_filename", "backbone": backbone}
         task = Task(X, options, features, table.y.to_numpy(), table.place.to_numpy())
         parts = split_from_column(table.split)
         predicted = measured("images", Path(backbone).name, predictions, task, *parts)
-    return note + frozen_features.table(task, parts[2], predicted)
+    return frozen_features.scores(task, parts[2], predicted)
 
 
 def section() -> str:
@@ -66,17 +67,28 @@ def section() -> str:
         name: measured("images", f"rates-{number}", encoder_throughput.image_rates, name, paths)
         for number, name in enumerate([DEFAULT_BACKBONE, "timm/resnet18.a1_in1k"])
     }
-    parts = [
-        frozen_features.METHOD,
-        "### Waterbirds with a frozen DINOv2-small",
-        "All 11,788 images (Sagawa et al. 2020), with the official split. The groups are the two "
-        "backgrounds. The overall figure is the plain mean over the test images, where papers "
-        "often weigh the cells by their shares of the training set.",
-        waterbirds(DEFAULT_BACKBONE),
-        "### Waterbirds with a frozen ResNet-50",
-        waterbirds(RESNET),
-        tinted_fashion.part(),
-        encoder_throughput.part("images", rates),
-    ]
+    columns = {"DINOv2-small": waterbirds(DEFAULT_BACKBONE), "ResNet-50": waterbirds(RESNET)}
+    text = page(
+        {name: each for name, each in columns.items() if each}, tinted_fashion.part(), rates
+    )
     forget("images")
-    return "\n\n".join(parts)
+    return text
+
+
+def page(columns: dict[str, Scores], small_cnn: str, rates: dict[str, dict[str, float]]) -> str:
+    return f"""Waterbirds (Sagawa et al. 2020) with frozen backbones and the official split.
+Pairs are worst-cell/overall accuracy in percent, over cells of {LEAST_TEST_ROWS} test rows or more.
+The overall figure is a plain mean, where papers often reweigh. Standard errors reach
+{frozen_features.largest_error(*columns.values())}.
+
+{frozen_features.table(columns)}
+
+Ours has its defaults; the rivals are tuned on worst-cell validation accuracy. Methods fit the
+training and validation rows, and DFR only the latter. With "few groups", ours knows only the
+validation rows' groups, like DFR.
+
+{frozen_features.on_training_rows(columns)}
+
+{small_cnn}
+
+{folded("Images encoded per second", encoder_throughput.part(rates))}"""

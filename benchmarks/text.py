@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import encoder_throughput, fine_tuning, frozen_features
-from benchmarks.frozen_features import Task, data_set, predictions
+from benchmarks.frozen_features import WITH_NGRAMS, Scores, Task, data_set, predictions
+from benchmarks.harness import folded
 from benchmarks.saved_figures import forget, measured
 from fairminmax.data.splits import split_from_column, stratified_folds
 from fairminmax.encoders.text.encoder import DEFAULT_BACKBONE, TextEncoder
@@ -22,19 +23,15 @@ def text_task(table: pd.DataFrame, backbone: str, labels: pd.Series, groups: pd.
     return Task(X, {"text": "text", "backbone": backbone}, features, class_ids, groups.to_numpy())
 
 
-def umsab(table: pd.DataFrame) -> str:
+def umsab(table: pd.DataFrame) -> Scores:
     task = text_task(table, DEFAULT_BACKBONE, table.label, table.language)
     parts = split_from_column(table.split)
     predicted = measured("text", "umsab", predictions, task, *parts)
-    return f"""### Sentiment in eight languages
-
-UMSAB's {len(table):,} tweets (Barbieri et al. 2022), with the official split and the default
-backbone, frozen. The groups are the languages, and there are three labels.
-
-{frozen_features.table(task, parts[2], predicted)}"""
+    return frozen_features.scores(task, parts[2], predicted)
 
 
-def hatexplain(table: pd.DataFrame) -> str:
+def hatexplain(table: pd.DataFrame) -> Scores:
+    """Some cells are tiny, so folds are pooled. Each is tested while the next one validates."""
     task = text_task(table, fine_tuning.BACKBONE, table.label != "normal", table.Religion)
     fold = stratified_folds(task.cells, FOLDS, seed=0)
     tested, pooled = [], defaultdict(list)
@@ -46,14 +43,7 @@ def hatexplain(table: pd.DataFrame) -> str:
             "text", f"hatexplain-{number}", predictions, task, *parts
         ).items():
             pooled[name] += ids
-    return f"""### Abusive language
-
-HateXplain's {len(table):,} posts (Mathew et al. 2021), with a frozen all-MiniLM-L6-v2. The label
-is whether a post is hateful or offensive, and the groups are the religions that posts target.
-Some cells are tiny, so {FOLDS} folds are pooled: each is tested once, while the next is the
-validation set and the rest are the training set.
-
-{frozen_features.table(task, np.concatenate(tested), pooled)}"""
+    return frozen_features.scores(task, np.concatenate(tested), pooled)
 
 
 def section() -> str:
@@ -63,15 +53,30 @@ def section() -> str:
     tweets, posts = (pd.read_csv(folder / f"{folder.name}.csv") for folder in folders)
     texts = posts.text.sample(TEXTS_TIMED, random_state=0).tolist()
     rates = measured("text", "rates", encoder_throughput.text_rates, fine_tuning.BACKBONE, texts)
-    parts = [
-        "The methods are those for [images](#images). By default ours learns from n-grams beside "
-        "the backbone, so each rival is also blended with a logistic regression on the same "
-        "n-grams, whose ridge and share it chooses on the validation rows. In the rows without "
-        "n-grams, ours has `ngrams=False`.",
-        umsab(tweets),
-        hatexplain(posts),
-        fine_tuning.part(posts),
-        encoder_throughput.part("texts", {"all-MiniLM-L6-v2": rates}),
-    ]
+    text = page(umsab(tweets), hatexplain(posts), fine_tuning.part(posts), rates)
     forget("text")
-    return "\n\n".join(parts)
+    return text
+
+
+def page(tweets: Scores, posts: Scores, tuning: str, rates: dict[str, float]) -> str:
+    columns: dict[str, Scores] = {}
+    for title, found in ("UMSAB", tweets), ("HateXplain", posts):
+        blended = {n.removesuffix(WITH_NGRAMS): found[n] for n in found if n.endswith(WITH_NGRAMS)}
+        columns |= {title: found, f"{title}, n-grams": blended}
+    tweet_error, post_error = map(frozen_features.largest_error, (tweets, posts))
+    return f"""The methods are those for [images](#images). UMSAB (Barbieri et al. 2022) has three
+sentiments in eight languages, read by the default backbone. HateXplain (Mathew et al. 2021) is
+grouped by targeted religion, read by all-MiniLM-L6-v2, and pooled over {FOLDS} folds. Standard
+errors reach {tweet_error} and {post_error}.
+
+{frozen_features.table(columns)}
+
+Within a column, all methods get the same features. With n-grams, ours has its defaults, and each
+rival is blended with a logistic regression on those n-grams, tuned on validation rows. Compare ours
+with each rival's better column.
+
+{frozen_features.on_training_rows(columns)}
+
+{tuning}
+
+{folded("Texts encoded per second", encoder_throughput.part({"all-MiniLM-L6-v2": rates}))}"""

@@ -19,7 +19,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 from threadpoolctl import threadpool_limits
 
 from benchmarks.group_dro import GroupDROOptimizer
-from benchmarks.harness import markdown, percent
+from benchmarks.harness import folded, markdown
 from benchmarks.saved_figures import measured
 from fairminmax import group_metrics
 from fairminmax.data import GroupedData, GroupedDataset, load_tinted_fashion_mnist
@@ -135,17 +135,15 @@ def part(seeds: int = SEEDS) -> str:
         return {method: run(method, seed) for method in METHODS}
 
     runs = [measured("images", f"fashion-{seed}", all_methods, seed) for seed in range(seeds)]
-    table = [["Method", "Worst group, %", "Overall, %", "Fit, s"]]
+    table = [["Method", "Worst/overall"]]
+    errors = []
     for method in METHODS:
-        found = pd.DataFrame(each[method] for each in runs)
-        seconds = f"{found.seconds.mean():.0f}"
-        table.append([method, percent(found.worst), percent(found.accuracy), seconds])
-    return f"""### A small CNN with no pretraining
-
-The task is [tinted Fashion-MNIST](text-and-images.md#image-data-sets), and the figures are means
-and standard errors over {seeds} seeds. All networks get the same training rows, AdamW,
-augmentation, number of steps and averaging, and choose their epoch by worst-group validation
-accuracy. Group DRO is tuned over {len(DRO_STEPS)} step sizes. The trees see 14 x 14 pixels, with
-no augmentation. Times are one core's.
+        found = 100 * pd.DataFrame(each[method] for each in runs)
+        table.append([method, f"{found.worst.mean():.1f}/{found.accuracy.mean():.1f}"])
+        errors.append(found.worst.sem())
+    text = f"""Means of {seeds} seeds on
+[tinted Fashion-MNIST](text-and-images.md#image-data-sets), with standard errors up to
+{max(errors):.1f}. The networks share their training settings; trees see 14x14 pixels.
 
 {markdown(table)}"""
+    return folded("A small CNN with no pretraining", text)

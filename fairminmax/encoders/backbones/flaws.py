@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from fairminmax._support.text import listed
 from fairminmax._support.warning import Notes
+from fairminmax.groups.counting import MIN_COUNT
 
 # From this share of a group's rows on, a flaw may decide which group is the worst.
 _HARMFUL_SHARE = 0.05
@@ -34,7 +35,8 @@ def note_flaws(flaws: Sequence[Flaw], names: Sequence[str], membership: Any, not
     for flaw in (flaw for flaw in flaws if flaw.rows.any()):
         counts = (membership @ flaw.rows).astype(int)
         shares = counts / sizes.clip(min=1)
-        worst = [k for k in np.argsort(-shares, kind="stable") if counts[k]]
+        order = np.argsort(-counts / (sizes + MIN_COUNT), kind="stable")  # Tiny groups go later.
+        worst = [k for k in order if counts[k]]
         groups = [f"{names[k]}: {counts[k]:,} of {sizes[k]:,} ({shares[k]:.0%})" for k in worst]
         where = f" By group, {listed(groups)}." if groups else ""
         is_harmful = shares.max(initial=flaw.rows.mean()) >= _HARMFUL_SHARE
