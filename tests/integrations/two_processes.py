@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 import transformers
-from accelerate import DistributedType
+from accelerate import DistributedType, PartialState
 from accelerate.utils import FullyShardedDataParallelPlugin
 
 from fairminmax.errors import InputError
@@ -20,7 +20,8 @@ class ShardingOnCpus(InOrder):
         super().create_accelerator_and_postprocess()
         state = self.accelerator.state
         state.fsdp_plugin = FullyShardedDataParallelPlugin(**self.args.fsdp_plugin_args)
-        state.distributed_type, self.is_fsdp_enabled = DistributedType.FSDP, True
+        state.distributed_type = PartialState().distributed_type = DistributedType.FSDP
+        self.is_fsdp_enabled = True
 
 
 def results_of(trainer, rows):

@@ -11,6 +11,7 @@ from transformers.trainer_utils import get_last_checkpoint
 from fairminmax._support.warning import warn
 from fairminmax.integrations.averaged_model import AveragedModel
 from fairminmax.optim._torch.checkpoint import KEY
+from fairminmax.optim._torch.tensors import is_sharded
 
 _ITERATE_FOLDER = "last_iterate"
 
@@ -35,6 +36,13 @@ def was_uncrossed(checkpoint: Any, output_dir: Any, groups: Sequence[str]) -> bo
         return False
     state = torch.load(Path(checkpoint, OPTIMIZER_NAME), "cpu", weights_only=True, mmap=True)
     return len(state["param_groups"][0].get(KEY, {}).get("groups", ())) == len(groups)
+
+
+def omit_unsharded_average(optimizer: Any, state_dict: dict[str, Any]) -> None:
+    """Accelerate moves the state to the GPU before FSDP shards the model, which may not fit."""
+    parameters = (p for group in optimizer.param_groups for p in group["params"])
+    if optimizer.keeps_average and not optimizer.steps and not any(map(is_sharded, parameters)):
+        state_dict["param_groups"][0][KEY]["average"] = {}
 
 
 def save_sharded_iterate(average: AveragedModel, checkpoint: str) -> None:

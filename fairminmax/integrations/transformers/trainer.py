@@ -139,6 +139,8 @@ class MinMaxTrainer(EvaluatingTrainer):
             groups = self._cells().groups.names
             self.optimizer = HedgeOGDOptimizer(self.model, groups, base=base, **self._options)
             self.optimizer.register_load_state_dict_pre_hook(checkpoints.accept_plain_state)
+            if self.is_fsdp_enabled:
+                self.optimizer.register_state_dict_post_hook(checkpoints.omit_unsharded_average)
             self._average = AveragedModel(self.optimizer, self.model)
         assert self.optimizer is not None
         return self.optimizer
