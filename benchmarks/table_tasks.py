@@ -54,6 +54,17 @@ def named(name: str) -> Task:
     return Task(dataset.features, dataset.label, dataset.sensitive[group], dataset.subjects)
 
 
+def survey(name: str) -> Task:
+    """A table of `surveys/`, whose rows may be in time order."""
+    folder = "in_time_order" if name in IN_TIME_ORDER else "shuffled"
+    table = pd.read_csv(_file("surveys", folder, f"{name}.csv.gz"))
+    labels = pd.Series(pd.factorize(table["y"], sort=True)[0])
+    return _task(table, labels, table["group"], [c for c in ("y", "group", "when") if c in table])
+
+
+IN_TIME_ORDER = "gss_full_time", "anes_party", "minneapolis_stops", "covid_positive"
+SURVEYS = "dutch_census", "nhanes_diabetes", "stop_frisk_weapon", "hmda_boston", "chile_vote"
+
 _ACS_CATEGORIES = "PUMA SEX MSP HISP RAC1P HOUSING_TYPE OWN_RENT INDP_CAT DVET DREM DPHY DEYE DEAR"
 _ACS_INCOME = ["PINCP", "PINCP_DECILE", "POVPIP"]
 _SEXES = {"code 1": "male", "code 2": "female"}

@@ -19,7 +19,7 @@ def decide(evidence: Evidence, objective: Objective, earlier: Decision | None = 
         threshold, rules = earlier.threshold_costs, earlier.rules
     elif evidence.trained is None:
         threshold = moved_threshold(support)
-        rules = play(support, evidence.shares, threshold, objective)
+        rules = play(support, evidence.shares, threshold, objective.signal)
     else:
         threshold, rules = moved_threshold(measured), evidence.trained
 

@@ -10,7 +10,7 @@ from scipy.special import logsumexp, softmax
 from fairminmax._support.arrays import Floats
 from fairminmax.decision.decision import CurvePoint, Rules
 from fairminmax.decision.held_out import HeldOut
-from fairminmax.decision.objective import Objective
+from fairminmax.decision.objective import Measure
 
 _TRADEOFFS = (0.0, 0.15, 0.35, 0.55, 0.7, 0.85, 0.9, 0.95, 1.0)
 _ROUNDS, _STEP_SIZE = 100, 8.0
@@ -29,7 +29,7 @@ def hedge_step(log_weights: Floats, losses: Floats, step_size: float) -> Floats:
     return log_weights + step_size * losses
 
 
-def play(held_out: HeldOut, shares: Floats, threshold: Floats, objective: Objective) -> Rules:
+def play(held_out: HeldOut, shares: Floats, threshold: Floats, signal: Measure) -> Rules:
     """Find the costs that minimise (1 - t) x the overall error + t x the worst group's, for all t.
 
     Against weights theta, no classifier does better than the one whose cost for stratum s and
@@ -40,11 +40,10 @@ def play(held_out: HeldOut, shares: Floats, threshold: Floats, objective: Object
         held_out: The rows on which errors are measured.
         shares: P(s, c) among the rows that the probabilities were learned from.
         threshold: The class costs of one moved threshold, which no rule should be worse than.
-        objective: Its trade-off, if it names one, is solved exactly and not interpolated.
+        signal: Whether Hedge follows the groups' errors or their log losses.
     """
     assert held_out.composition is not None
-    signal, chosen = objective.signal, objective.tradeoff
-    tradeoffs = np.union1d(_TRADEOFFS, [] if chosen is None else [chosen])
+    tradeoffs = np.array(_TRADEOFFS)
     t, lift = tradeoffs[:, None, None], held_out.composition / np.maximum(shares, 1e-12)
     measure = held_out.cautious_errors if signal == "error" else held_out.losses
     scale = _STEP_SIZE if signal == "error" else _STEP_SIZE / 4  # Losses spread wider.

@@ -407,8 +407,8 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
             with warnings.catch_warnings():  # Columns without names go by position.
                 warnings.filterwarnings("ignore", "X does not have valid feature names")
                 validate_data(self, X, reset=False, skip_check_array=True)
-            if self._fitted.description.named and reads_raw:
-                X = pd.DataFrame(X, columns=self.feature_names_in_)
+        if reads_raw and X.ndim == 2:
+            X = self._fitted.description.as_in_fit(X)
         for sentence in () if self.schema_ is None else self.schema_.drift(X):
             warn(sentence)
         for encoder in backbone_encoders(self._fitted.predictor.encoder.others):

@@ -9,7 +9,7 @@ from fairminmax._support.arrays import Ids
 from fairminmax._support.text import listed
 from fairminmax._support.warning import Notes
 from fairminmax.errors import InputError
-from fairminmax.estimator.copied_rows import merge_copies
+from fairminmax.estimator.copied_rows import merge_copies, together
 from fairminmax.estimator.options import GroupOptions
 from fairminmax.estimator.rows import Rows
 from fairminmax.groups.counting import membership_matrix
@@ -64,6 +64,14 @@ def code_rows(
     if cells.small:
         (notes.add if no_groups else notes.warn)(_small_groups_note(cells.small, least))
 
+    memberships = np.packbits(group_ids, axis=1) if group_ids.ndim == 2 else group_ids
+    subjects = together(
+        rows.X, number_rows(np.column_stack([memberships, class_ids])), rows.subjects
+    )
+    if subjects is not None and rows.subjects is None:
+        copies = len(subjects) - len(np.unique(subjects))
+        notes.add(f"{copies:,} rows look like copies of others, and are held out with them.")
+
     training = np.flatnonzero(~rows.validation)
     if cells.known[training].sum() < min(least, cells.known[rows.validation].sum()):
         notes.add("Groups are known on validation rows alone, so those rows are trained on too.")
@@ -79,7 +87,7 @@ def code_rows(
         plain_names=() if no_groups else tuple(plain.names),
         least_rows=least,
         strata=strata_of(group_ids, training, least),
-        subjects=None if rows.subjects is None else _subject_ids(rows.subjects),
+        subjects=subjects,
         training=training,
         validation=np.flatnonzero(rows.validation),
         seed=seed,
@@ -114,11 +122,6 @@ def _usable(rows: Rows, class_ids: Ids, notes: Notes) -> tuple[Rows, Ids]:
             notes.add(f"{copies:,} rows are exact copies of others, and add to their weight.")
         rows, kept = replace(rows[merged[0]], weights=merged[1]), kept[merged[0]]
     return rows, kept
-
-
-def _subject_ids(subjects: pd.Series) -> Ids:
-    ids = pd.factorize(subjects)[0]
-    return np.where(ids < 0, len(ids) + np.arange(len(ids)), ids)
 
 
 def _small_groups_note(small: dict[str, int], least: int) -> str:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fairminmax._support.arrays import Floats, Ids
 from fairminmax.decision.decision import Decision, decided_probabilities
@@ -12,6 +13,7 @@ from fairminmax.decision.held_out import Evidence
 from fairminmax.encoders.table.column_note import ColumnNote
 from fairminmax.estimator.coding import Coders
 from fairminmax.estimator.updates import Updates, correction_inputs
+from fairminmax.groups.spellings import find_column
 from fairminmax.models.calibration import Stratifier
 from fairminmax.models.cross_fitting.fold_models import ModelRows
 from fairminmax.models.kind import Predictor, Training
@@ -33,6 +35,17 @@ class Description:
     n_columns: int | None
     named: bool
     notes: tuple[str, ...]
+
+    def as_in_fit(self, X: Any) -> Any:
+        """The columns of the fit, in their order and by their names, for the user's classifier."""
+        names = [note.column for note in self.column_notes]
+        if not isinstance(X, pd.DataFrame):
+            return pd.DataFrame(X, columns=names) if self.named else X
+        if not self.named:
+            return X.to_numpy()
+        own = {str(column): column for column in X.columns}
+        found = [own[name] if name in own else find_column(name, X.columns) for name in names]
+        return X[found].set_axis([own.get(name, name) for name in names], axis=1)
 
 
 @dataclass(frozen=True)

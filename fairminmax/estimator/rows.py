@@ -8,13 +8,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from pandas.api.types import is_list_like
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import check_array
 
 from fairminmax._support.arrays import Floats, Ids, take
 from fairminmax.errors import InputError
-from fairminmax.groups.listed_cells import holds_lists, split_cells, without_members
+from fairminmax.groups.listed_cells import split_cells
+from fairminmax.groups.missing_values import without_missing
 from fairminmax.groups.raw_columns import (
     as_array,
     from_polars,
@@ -24,7 +24,6 @@ from fairminmax.groups.raw_columns import (
     warn_of_reordered_indexes,
 )
 from fairminmax.groups.sample_weights import checked_sample_weight
-from fairminmax.groups.spellings import value_text
 
 
 @dataclass(frozen=True)
@@ -99,22 +98,6 @@ class Rows:
         return {
             k: v for k, v in missing.items() if k in features or k not in self.sensitive
         } or None
-
-
-def without_missing(frame: pd.DataFrame, missing: Any) -> pd.DataFrame:
-    """`frame` with the `missing` values blanked."""
-    if missing is None:
-        return frame
-    frame = frame.copy()
-    by_column = missing if isinstance(missing, Mapping) else dict.fromkeys(frame, missing)
-    for name in (name for name in frame if name in by_column):
-        values = by_column[name] if is_list_like(by_column[name]) else [by_column[name]]
-        if holds_lists(frame[name]):
-            frame[name] = without_members(frame[name], values)
-            continue
-        texts = frame[name].map(value_text, na_action="ignore")
-        frame[name] = frame[name].mask(texts.isin([value_text(value) for value in values]))
-    return frame
 
 
 def checked_table(X: Any, least_rows: int, reads_raw: bool) -> Any:

@@ -13,6 +13,7 @@ from fairminmax.decision.held_out import Evidence
 from fairminmax.decision.objective import Objective
 from fairminmax.encoders.encoder import Encoder, Progress
 from fairminmax.encoders.inputs import InputEncoder
+from fairminmax.encoders.table.column_note import ColumnNote
 from fairminmax.errors import InputError
 from fairminmax.evaluation.solver.logistic_problem import Certificate
 from fairminmax.models.calibration import Stratifier
@@ -65,6 +66,10 @@ class Predictor(ABC):
     @abstractmethod
     def network(self) -> Any:
         """The torch module that `HedgeOGDOptimizer` trained."""
+
+    def described(self, notes: Sequence[ColumnNote], X: Any) -> Sequence[ColumnNote]:
+        """The encoder's notes on the columns of X, corrected if the model reads them otherwise."""
+        return notes
 
     def portable(self) -> Self:
         """A copy without the user's own objects, which only pickle could store."""

@@ -1,6 +1,6 @@
 """A scikit-learn classifier of the user's: cross-fitted, or already trained and left as it is."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -8,25 +8,30 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from sklearn import config_context, get_config
 from sklearn.base import clone
 from sklearn.dummy import DummyClassifier
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
-from fairminmax._support.arrays import Floats
+from fairminmax._support.arrays import Floats, take
 from fairminmax._support.text import listed
+from fairminmax.encoders.table.column_note import ColumnNote
 from fairminmax.errors import InputError
 from fairminmax.groups.label_coder import LabelCoder
+from fairminmax.groups.missing_values import without_missing
 from fairminmax.models.cross_fitting.fitting import CrossFitting
-from fairminmax.models.cross_fitting.fold_models import FoldModels, ModelRows
+from fairminmax.models.cross_fitting.fold_models import FoldModels, ModelRows, out_of_fold
 from fairminmax.models.cross_fitting.folds import FoldedTarget
-from fairminmax.models.cross_fitting.logits import to_logits
+from fairminmax.models.cross_fitting.logits import to_logits, to_probabilities
 from fairminmax.models.kind import Task, is_module
 from fairminmax.models.stack import Stack
 
 # A forest says 0 and 1, which no finite logit does. This part of the base rate is mixed in.
 _SMOOTHING = 0.002
+_JUDGING_ROWS = 10_000
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class ClassifierModels(FoldModels):
         classifiers: One for each fold, or the single frozen one.
         reads_raw: Whether they take X as it was given, or else its encoded features.
         weighted: False if there were row weights and the classifier takes none.
+        missing: The values that are blanked in what they are given.
     """
 
     kind = "classifier"
@@ -45,6 +51,7 @@ class ClassifierModels(FoldModels):
     base_rates: Floats
     reads_raw: bool = True
     weighted: bool = True
+    missing: Any = None
 
     @classmethod
     def fit(
@@ -53,24 +60,29 @@ class ClassifierModels(FoldModels):
         rows: ModelRows,
         target: FoldedTarget,
         labels: LabelCoder,
+        missing: Any,
         seed: int,
         progress: Callable[[float], None],
     ) -> "ClassifierModels":
         rates = np.bincount(target.class_ids, target.weights, target.n_classes)
-        models = cls([classifier], labels, rates / rates.sum())
+        models = cls([classifier], labels, rates / rates.sum(), missing=missing)
         if isinstance(classifier, FrozenEstimator):
             return models.checked()
-        weight_name = _weight_parameter(classifier)
+        is_routed = _routes_weights(classifier)
+        weight_name = "sample_weight" if is_routed else _weight_parameter(classifier)
         uneven = bool(np.ptp(target.weights))
 
         def fit_fold(fold: int, reads_raw: bool) -> Any:
             training = target.subset(target.folds != fold)
             y = labels.classes[training.class_ids]
-            model = _seeded(clone(classifier), seed) if len(set(y)) > 1 else DummyClassifier()
             weights = training.weights / training.weights.mean()
             options = {weight_name: weights} if uneven and weight_name else {}
             progress(fold / target.n_models)
-            return model.fit(_input(rows[training.rows], reads_raw), y, **options)
+            X = _input(rows[training.rows], reads_raw, missing)
+            if len(set(y)) == 1:
+                return DummyClassifier().fit(X, y)
+            with config_context(enable_metadata_routing=is_routed if options else None):
+                return _seeded(clone(classifier), seed).fit(X, y, **options)
 
         def fit_folds(reads_raw: bool) -> "ClassifierModels":
             fitted = [fit_fold(fold, reads_raw) for fold in range(target.n_models)]
@@ -98,10 +110,29 @@ class ClassifierModels(FoldModels):
         return len(self.classifiers)
 
     def logits(self, rows: ModelRows, models: Sequence[int]) -> Floats:
-        X, total = _input(rows, self.reads_raw), np.zeros((len(rows), len(self.base_rates)))
+        X = _input(rows, self.reads_raw, self.missing)
+        total = np.zeros((len(rows), len(self.base_rates)))
+        if isinstance(self.classifiers[0], FrozenEstimator):
+            X = _as_trained(X, self.classifiers[0])
         for model in (self.classifiers[f] for f in models):
             total[:, self._places(model)] += model.predict_proba(X)
         return to_logits(total / len(models) + _SMOOTHING * self.base_rates)
+
+    def described(self, notes: Sequence[ColumnNote], X: Any) -> Sequence[ColumnNote]:
+        if not self.reads_raw:
+            return notes
+        read = getattr(_as_trained(take(X, slice(1)), self.classifiers[0]), "columns", None)
+
+        def action(column: str) -> str:
+            if read is not None and column not in map(str, read):
+                return "not read by your classifier; at most it helps to infer the group"
+            by_column = isinstance(self.missing, Mapping)
+            is_blanked = column in map(str, self.missing) if by_column else self.missing is not None
+            return (
+                "given to your classifier as it is" + ", with missing values blanked" * is_blanked
+            )
+
+        return [replace(note, action=action(note.column)) for note in notes]
 
     def _places(self, model: Any) -> Any:
         return self.labels.transform(pd.Series(model.classes_))
@@ -152,19 +183,66 @@ class OwnClassifier(Stack):
         stage, data = type(self.model).__name__, task.data
         advance = partial(task.progress, stage)
         models = ClassifierModels.fit(
-            self.model, fitting.rows, fitting.label, data.labels, data.seed, advance
+            self.model,
+            fitting.rows,
+            fitting.label,
+            data.labels,
+            task.columns.missing,
+            data.seed,
+            advance,
         )
         advance(1.0)
         if not models.reads_raw:
             task.notes.add(f"{stage} cannot read X as it is, so it was given encoded features.")
         if not models.weighted:
             task.notes.add(f"{stage} takes no row weights, so only the later steps used them.")
+        if isinstance(self.model, FrozenEstimator):
+            task.notes.warn(*_too_good(models, fitting))
         return [models]
 
 
-def _input(rows: ModelRows, reads_raw: bool) -> Any:
-    if reads_raw:
+def _too_good(frozen: ClassifierModels, fitting: CrossFitting) -> list[str]:
+    """A sentence, if it beats by far what can be learned from these rows."""
+    some = fitting.label.subset(fitting.label.held_out).thinned(_JUDGING_ROWS, fitting.seed)
+    if len(some.rows) < 100 or not fitting.rows.encoder.width:
+        return []
+
+    def accuracy(families: Sequence[FoldModels]) -> float:
+        logits = out_of_fold(families, fitting.rows[some.rows], some.folds).mean(1)
+        return float(
+            np.average(to_probabilities(logits).argmax(1) == some.class_ids, 0, some.weights)
+        )
+
+    if (theirs := accuracy([frozen])) < 0.85:
+        return []
+    ours = accuracy(replace(fitting, label=some).built_in_families())
+    if 1 - theirs > (1 - ours) / 2.5 or theirs - ours < 0.05:
+        return []
+    return [
+        f"The frozen model gets {theirs:.1%} of these rows right, where a model that has not seen "
+        f"them gets {ours:.1%}. If it was trained on them, the held-out figures are too good to be "
+        "true, and the decision will not hold on new rows. Give rows that it has not seen."
+    ]
+
+
+def _as_trained(X: Any, model: Any) -> Any:
+    """The columns that a trained model names, in its order. Not every model checks them itself."""
+    names = list(getattr(model, "feature_names_in_", ()))
+    if not isinstance(X, pd.DataFrame) or names[:1] in ([], ["Column_0"]):  # LightGBM's default.
+        return X
+    # LightGBM also writes an underscore for a space.
+    found = {str(name).replace(" ", "_"): name for name in X} | {str(name): name for name in X}
+    if absent := [name for name in names if name not in found]:
+        raise InputError(f"Your classifier was trained with the column {absent[0]!r}. Add it to X.")
+    return X[[found[name] for name in names]]
+
+
+def _input(rows: ModelRows, reads_raw: bool, missing: Any) -> Any:
+    if reads_raw and (missing is None or rows.raw.ndim == 1):
         return rows.raw
+    if reads_raw:
+        blanked = without_missing(pd.DataFrame(rows.raw), missing)
+        return blanked if isinstance(rows.raw, pd.DataFrame) else blanked.to_numpy()
     if sparse.issparse(features := rows.features):  # Many classifiers refuse 64-bit indices.
         return sparse.csr_matrix((features.data, features.indices, features.indptr), features.shape)
     return features
@@ -179,7 +257,16 @@ def _seeded(classifier: Any, seed: int) -> Any:
     return classifier.set_params(**dict.fromkeys(unset, seed))
 
 
+def _routes_weights(classifier: Any) -> bool:
+    """Whether metadata routing is on, and some part of the classifier has asked for weights."""
+    routing = get_config()["enable_metadata_routing"] and get_routing_for_object(classifier)
+    return bool(routing and routing.consumes("fit", ["sample_weight"]))
+
+
 def _weight_parameter(classifier: Any) -> str | None:
+    """What `fit` calls row weights without metadata routing."""
+    if hasattr(classifier, "refit") and hasattr(classifier, "estimator"):  # A search passes it on.
+        return _weight_parameter(classifier.estimator)
     if isinstance(classifier, Pipeline):
         step, last = classifier.steps[-1]
         name = _weight_parameter(last)

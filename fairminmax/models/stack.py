@@ -7,9 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from fairminmax._support.arrays import Floats, Ids, thin
+from fairminmax._support.arrays import Floats, Ids, take, thin
 from fairminmax.decision.held_out import Evidence
 from fairminmax.encoders.encoder import Encoder
+from fairminmax.encoders.table.column_note import ColumnNote
 from fairminmax.models.cross_fitting.fitting import CrossFitting
 from fairminmax.models.cross_fitting.fold_models import (
     FoldModels,
@@ -49,6 +50,9 @@ class StackedPredictor(Predictor):
         from fairminmax.models.network.modules import module_of
 
         return module_of(self.head.weights)
+
+    def described(self, notes: Sequence[ColumnNote], X: Any) -> Sequence[ColumnNote]:
+        return self.label_models[0].described(notes, X)
 
     def portable(self) -> Self:
         return replace(self, label_models=[each.portable() for each in self.label_models])
@@ -100,7 +104,7 @@ class Stack(ModelKind):
             places = used.searchsorted(some)
             joint = head.joint(logits[places], of_groups[places])
             # The folds would part equal rows, which no decision can do with new ones.
-            tied, examples, kinds = _large_ties(fitting.rows[some])
+            tied, examples, kinds = _large_ties(fitting.rows[some], take(data.subjects, some))
             if len(tied) and not self.reads_raw:
                 joint[tied] = predictor.joint(fitting.rows[some[examples]])[kinds]
             return joint
@@ -124,10 +128,12 @@ def _evidence(
     return replace(evidence, support=support, shares=data.shares(head_rows)[0])
 
 
-def _large_ties(rows: ModelRows) -> tuple[Ids, Ids, Ids]:
+def _large_ties(rows: ModelRows, subjects: Ids | None) -> tuple[Ids, Ids, Ids]:
     """The rows whose features many others share, one example of each kind, and each one's kind."""
     keys = rows.encoded.keys()
     _, first, kinds, sizes = np.unique(keys, True, True, True)
+    if subjects is not None:  # Copies of one row, or visits of one patient, count once.
+        sizes = np.bincount(np.unique(np.stack([kinds, subjects]), axis=1)[0])
     large = (sizes >= max(_LEAST_TIED_ROWS, len(keys) // 500)) & bool(rows.encoder.width)
     tied = np.flatnonzero(large[kinds])
     return tied, first[large], (np.cumsum(large) - 1)[kinds[tied]]

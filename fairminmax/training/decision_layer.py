@@ -130,7 +130,7 @@ def fit_decision(
     class_ids = _checked_classes(y, scores.shape[1])
     rows = Rows.read(inputs, class_ids, sensitive, sample_weight, missing=None, reads_raw=False)
     rows = replace(rows, weights=rows.weights * (class_ids >= 0), y=class_ids.clip(min=0))
-    rows = replace(rows, subjects=pd.Series(range(len(rows))))  # Equal logits are no copies.
+    rows = replace(rows, subjects=pd.Series(range(len(rows))))  # So that none is merged.
     options = GroupOptions(True, overlap, None, "unknown", _LEAST_CELL_ROWS)
     data = code_rows(rows, labels, options, 0, Notes(quiet=True))[0]
 

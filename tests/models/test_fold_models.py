@@ -34,7 +34,7 @@ def test_stored_trees_predict_as_scikit_learns_do(n_classes):
     x, y = rows(n_classes)
     x[::7, 0] = np.nan
     booster = HistGradientBoostingClassifier(max_iter=6).fit(x, y)
-    trees = TreeEnsemble.of(booster, 4)
+    trees = TreeEnsemble.of(booster, 4, x)
     trees.check(4)
     fourth = list(booster.staged_predict_proba(x))[3]
     np.testing.assert_allclose(to_probabilities(trees.logits(x)), fourth, atol=1e-12)

@@ -31,7 +31,7 @@ from fairminmax.groups.spellings import (
     named_like_code,
 )
 
-MAX_LEVELS = 256
+MAX_LEVELS = 50_000
 WIDE_COLUMN_LEVELS = 32
 RARE_LEVEL_ROWS = 5
 _SAMPLE_ROWS = 20_000
@@ -200,6 +200,7 @@ def _decide_category(name: str, column: pd.Series, insist: bool = False) -> Deci
             kept = set(commonest)
         elif not kept:
             return _left_out_as_unique(name, [titles[key] for key in keys])
+        kept |= {key for key in commonest if counts[key] > 1}
     levels: list[str | None] = [key for key in keys if key in kept]
     pooled = tuple(key for key in keys if key not in kept)
     action = f"used as a category with {len(keys):,} value{'s' * (len(keys) > 1)}"

@@ -16,6 +16,8 @@ _SAMPLE_ROWS = 50_000
 _PIECES = 8
 _RARE_VALUE_PIECES = 4
 _MOST_JUMPS = 48
+# For one column. The trees read all its levels, by their rates.
+_MOST_INDICATORS = 256
 _JUMP_HEIGHT = 8
 
 
@@ -71,7 +73,8 @@ class FeatureMap:
             values = matrix[:, source].astype(np.float64)
             if count:
                 rates = np.bincount(values.astype(np.int64) + 1, minlength=count + 1) / len(values)
-                levels += [(source, level, rates[level + 1]) for level in range(count)]
+                common = np.sort(np.argsort(-rates[1:], kind="stable")[:_MOST_INDICATORS])
+                levels += [(source, level, rates[level + 1]) for level in common]
                 continue
             missing = np.isnan(values)
             if missing.any():

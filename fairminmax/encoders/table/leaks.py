@@ -14,24 +14,29 @@ from fairminmax.groups.group_column import GroupColumn
 LEAK_ACCURACY = 0.95
 
 
-def leak_warnings(
+def label_leaks(schema: TableSchema, X: Any, labels: Any) -> dict[str, bool]:
+    """A sentence for each column that reveals the label, and whether it is a category that does."""
+    kinds = {note.column: note.kind for note in schema.notes}
+    return {
+        f'The column "{column}" all but gives the label away: alone it is {accuracy:.1%} accurate. '
+        "If it is not known when predictions are made, it is a leak: drop it.": kinds[column]
+        == "category"
+        for column, accuracy in columns_revealing(schema, schema.transform(X), labels).items()
+    }
+
+
+def group_leaks(
     X: pd.DataFrame,
-    labels: Any,
     sensitive_features: pd.DataFrame,
     cuts: Mapping[str, Sequence[float]] | None = None,
     **overrides: Any,
 ) -> list[str]:
-    """A sentence for each column of `X` that reveals the label, or a sensitive column.
+    """A sentence for each column of `X` that reveals a sensitive column.
 
     `cuts` are those of the sensitive columns, and `overrides` those of `TableSchema.fit`.
     """
     schema = TableSchema.fit(X.iloc[sample_rows(len(X))], **overrides)
-    matrix = schema.transform(X)
-    sentences = [
-        f'The column "{column}" all but gives the label away: alone it is {accuracy:.1%} accurate. '
-        "If it is not known when predictions are made, it is a leak: drop it."
-        for column, accuracy in columns_revealing(schema, matrix, labels).items()
-    ]
+    matrix, sentences = schema.transform(X), []
     for name, values in sensitive_features.items():
         if name in X.columns:  # The model is meant to see it.
             continue

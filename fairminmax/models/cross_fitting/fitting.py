@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from fairminmax._support.arrays import Floats, Ids
+from fairminmax._support.warning import warn
 from fairminmax.encoders.encoder import Progress
 from fairminmax.encoders.inputs import InputEncoder
 from fairminmax.models.cross_fitting.fold_models import (
@@ -30,6 +31,7 @@ from fairminmax.models.cross_fitting.logits import (
     log_losses,
     to_logits,
 )
+from fairminmax.models.cross_fitting.tree_ensemble import UnreadableTreesError
 from fairminmax.models.cross_fitting.trees import TreeModels, fit_fold, suits_trees
 from fairminmax.models.training_set import TrainingSet
 
@@ -148,12 +150,19 @@ class CrossFitting:
         self, target: FoldedTarget, linear: FoldModels, effort: float, stage: str
     ) -> list[FoldModels]:
         """Boosted trees, unless the first fold shows that they add nothing to the linear model."""
-        if not suits_trees(self.rows, target):
+        if not suits_trees(self.rows, target, effort):
             return []
         folds = []
         for fold in range(target.n_models):
             self.progress(stage, fold / target.n_models)
-            folds.append(fit_fold(self.rows, target, fold, self.seed, effort))
+            try:
+                folds.append(fit_fold(self.rows, target, fold, self.seed, effort))
+            except UnreadableTreesError as error:
+                warn(
+                    f"The boosted trees of this version of scikit-learn cannot be read ({error}), "
+                    "so the model has none, and may be less accurate. Upgrade fairminmax."
+                )
+                return []
             if fold == 0:
                 first = target.subset(target.folds == 0)
                 strata = self.strata if target is self.label else np.zeros_like(self.strata)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from fairminmax._support.arrays import Floats, Ids, take
 from fairminmax.encoders.encoder import Features
 from fairminmax.encoders.inputs import EncodedRows, InputEncoder
+from fairminmax.encoders.table.column_note import ColumnNote
 from fairminmax.models.cross_fitting.folds import NEW
 from fairminmax.models.cross_fitting.logits import blended, to_probabilities
 
@@ -47,6 +48,10 @@ class FoldModels(ABC):
     @abstractmethod
     def logits(self, rows: ModelRows, models: Sequence[int]) -> Floats:
         """The N x logits prediction of these models together."""
+
+    def described(self, notes: Sequence[ColumnNote], X: Any) -> Sequence[ColumnNote]:
+        """As `Predictor.described`."""
+        return notes
 
     def portable(self) -> Self:
         """A copy without the user's own objects, as `Predictor.portable`."""

@@ -12,6 +12,7 @@ from sklearn.base import clone
 from fairminmax._support.arrays import take
 from fairminmax.errors import InputError
 from fairminmax.estimator.classifier import MinMaxClassifier
+from fairminmax.estimator.copied_rows import together
 from fairminmax.estimator.options import Options
 from fairminmax.evaluation.comparison import Comparison, compare_predictions
 from fairminmax.evaluation.evaluated_rows import EvaluatedRows, positive_class
@@ -85,7 +86,7 @@ class LabelledTable:
         self.labelled: Rows = np.flatnonzero(self.class_ids >= 0)
         self.group_coder = options.groups.coder(self.sensitive_features.iloc[self.labelled])
         self.group_ids = self.group_coder.transform(self.sensitive_features)
-        self.together = None if self.subjects is None else _numbered(self.subjects)
+        self.together = together(self.X, self.strata(np.arange(len(self.y))), self.subjects)
         self._by_label, self._positive_label = estimator.by_label, estimator.positive_label
         if self._positive_label is not None:  # It may be spelt otherwise, as "1" for 1.
             (found,) = self.classes.transform([self._positive_label])
@@ -177,9 +178,3 @@ class LabelledTable:
             "sample_weight": take(self.sample_weight, rows),
             "subjects": take(self.together, rows),
         }
-
-
-def _numbered(subjects: NDArray[Any]) -> Rows:
-    """A row with no subject is its own."""
-    ids = pd.factorize(subjects)[0]
-    return np.where(ids < 0, len(ids) + np.arange(len(ids)), ids)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from fairminmax.encoders.backbones.columns import named_columns
-from fairminmax.encoders.table.leaks import leak_warnings
+from fairminmax.encoders.table.leaks import group_leaks
 from fairminmax.encoders.table.schema import NoFeaturesError
 from fairminmax.errors import InputError
 from fairminmax.estimator.classifier import MinMaxClassifier
@@ -245,9 +245,8 @@ def _revealing_columns(
     if (columns := table.X.iloc[rows].drop(columns=media)).empty:
         return
     with suppress(NoFeaturesError):  # Beside a text or an image, all the others may be ids.
-        yield from leak_warnings(
+        yield from group_leaks(
             columns,
-            table.class_ids[rows],
             table.sensitive_features.iloc[rows],
             estimator.cuts,
             categorical=estimator.categorical,

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 from fairminmax.encoders.table.column_note import ColumnNote
-from fairminmax.encoders.table.leaks import columns_revealing, leak_warnings
+from fairminmax.encoders.table.leaks import columns_revealing, group_leaks
 from fairminmax.encoders.table.schema import TableSchema
 from fairminmax.errors import FairMinMaxWarning, InputError
 from fairminmax.groups.spellings import find_column
@@ -247,9 +247,9 @@ def test_columns_that_reveal_a_group_are_named():
     title = np.where((sex == "F") ^ (rng.random(500) < 0.02), "Ms", "Mr")
     X = pd.DataFrame({"title": title, "height": (sex == "M") + rng.normal(size=500), "year": -age})
     sensitive = pd.DataFrame({"sex": sex, "age": age})
-    found = leak_warnings(X, rng.random(500) < 0.5, sensitive, {"age": [40]})
+    found = group_leaks(X, sensitive, {"age": [40]})
     assert [sentence.split('"')[1::2] for sentence in found] == [["title", "sex"], ["year", "age"]]
-    assert leak_warnings(X.assign(sex=sex), age % 2, sensitive[["sex"]]) == []
+    assert group_leaks(X.assign(sex=sex), sensitive[["sex"]]) == []
 
 
 def test_a_column_note_is_both_the_record_and_the_tuple_that_were_released():
