@@ -14,6 +14,7 @@ from fairminmax.cli.datasets import datasets
 from fairminmax.cli.output import tell
 from fairminmax.cli.predict import predict
 from fairminmax.cli.train import train
+from fairminmax.cli.update import update
 from fairminmax.errors import InputError
 
 _HELP_FLAGS = ["-h", "--help"]
@@ -26,7 +27,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings=_SETTINGS,
 )
-for command in (train, predict, audit, datasets):
+for command in (train, predict, update, audit, datasets):
     app.command()(command)
 
 
@@ -50,6 +51,7 @@ def _options(
       fairminmax train adult --out runs/adult
       fairminmax train loans.csv --target repaid --group sex --out runs/loans
       fairminmax predict runs/loans new.csv --out scored.csv
+      fairminmax update runs/loans later.csv
       fairminmax audit scored.csv --target repaid --prediction prediction --group sex
     """
 

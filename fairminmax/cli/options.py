@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from fairminmax.data.files.tables import Table
 
 COLUMNS_FILE = "columns.json"
+# What `update` adds to a run: its history, its curves, and the files as they were before it.
+UPDATE_FILES = HISTORY_FILE, UPDATE_EVENTS, BEFORE_UPDATE = "updates.json", "updates", "previous"
 
 _GUESSED = "Default: from the file."
 _NOTES_SHOWN = 20

@@ -65,7 +65,7 @@ class SplitFlags:
             return given_plan(table, *self._own_split(source, len(table.y)))
         if self.time:
             times = named_column(source.table, self.time)
-            return time_plan(table, _moments(times), str(times.name))
+            return time_plan(table, as_moments(times), str(times.name))
         n_folds = 1 if self.fine_tune else self.folds
         if source.split is None or self.by:
             return random_plan(table, n_folds, seed)
@@ -107,7 +107,7 @@ def _without_validation(split: Split) -> Split:
     return Split(np.union1d(split.train, split.validation), NO_ROWS, split.test)
 
 
-def _moments(times: pd.Series) -> NDArray[Any]:
+def as_moments(times: pd.Series) -> NDArray[Any]:
     if is_numeric(times):
         return np.asarray(times.to_numpy(float, na_value=np.nan))
     moments, others = as_dates(times, day_first=False)

@@ -17,7 +17,13 @@ from fairminmax.errors import InputError
 
 _EVENTS = "tensorboard"
 _MODEL_FILES = "model.json", "model.safetensors", "bundled-backbone"
-_RUN_FILES = *_MODEL_FILES, options.COLUMNS_FILE, _EVENTS, *output.REPORT_FILES
+_RUN_FILES = (
+    *_MODEL_FILES,
+    options.COLUMNS_FILE,
+    *options.UPDATE_FILES,
+    _EVENTS,
+    *output.REPORT_FILES,
+)
 # It lies outside the staged files, which an interrupted run removes.
 _CHECKPOINT = "fine-tuning-checkpoint"
 

@@ -100,7 +100,7 @@ class TrainingInput:
             labels=rows[source.target],
             sensitive_features=rows[grouped_by],
             cuts={name: at for name, at in (source.cuts | cuts).items() if name in grouped_by},
-            sample_weight=_weights(named_column(rows, weight)) if weight else None,
+            sample_weight=checked_weights(named_column(rows, weight)) if weight else None,
             subjects=None if subjects is None else subjects.reindex(range(len(rows))),
             missing_group="unknown" if none_known and split.column else "group",
             column_notes=[ColumnNote(name, role, "left out") for name, role in set_aside.items()],
@@ -149,7 +149,7 @@ def _with_test_file(source: Source, path: Path, needed: Sequence[str]) -> pd.Dat
     return rows
 
 
-def _weights(column: pd.Series) -> pd.Series:
+def checked_weights(column: pd.Series) -> pd.Series:
     numbers = pd.to_numeric(column, errors="coerce").astype(float)
     if (bad := ~(np.isfinite(numbers) & (numbers >= 0))).any():
         raise InputError(

@@ -28,6 +28,11 @@ def decide(evidence: Evidence, objective: Objective, earlier: Decision | None = 
     tradeoff, reach = objective.tradeoff, float(rules.tradeoffs[-1])
     if tradeoff is None and evidence.trained is None:
         tradeoff = automatic_tradeoff(len(threshold), curve)
+        # The curve leans on what the probabilities expect. If the rows themselves show no gain, as
+        # where some cell is beyond any model, no accuracy is given up.
+        rows = replace(measured, composition=None)
+        worst = rows.errors(np.stack([rules.at(0)[0], rules.at(tradeoff)[0]]))[1].max(1)
+        tradeoff *= bool(worst[1] < worst[0])
     elif tradeoff is None and support is not measured:
         # Validation rows are few, so a point has to hold on the training rows too.
         tradeoff = automatic_tradeoff(len(threshold), curve, curve_of(rules, support))

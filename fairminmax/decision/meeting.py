@@ -58,7 +58,9 @@ def meet(evidence: Evidence, plain: Decision, one_threshold: bool = False) -> De
         decision, answers = replace(plain, curve=curve), plain_answers
     else:
         found = solve(choosing, requirements, tradeoff)
-        if found.excess and (not is_confident or solve(ledger, requirements, tradeoff).excess):
+        if found.excess and tradeoff:  # At the edge of what can be had, nothing is left to trade.
+            found = solve(choosing, requirements, 0)
+        if found.excess and (not is_confident or solve(ledger, requirements, 0).excess):
             raise InputError(_out_of_reach(ledger, requirements))
         if objective.confidence and is_confident:
             found = confident_solution(choosing, testing, objective, tradeoff, found)

@@ -101,7 +101,7 @@ def _equal_rows(X: Any) -> tuple[Ids, Floats]:
         if counts.max() == 1 and column.dtype.kind != "f" and np.prod(X.shape[1:]) > 1:
             continue  # A row number differs among copies.
         ids = pd.factorize(ids * len(counts) + codes)[0]
-        log_chances += np.log(counts / n_rows)[codes]
+        log_chances += np.log(counts[codes] / n_rows)
         if ids.max() == n_rows - 1:
             break
     return ids, n_rows * np.exp(log_chances)

@@ -57,6 +57,16 @@ class Updates:
             found[name + " (new)" * (name in found)] = key
         return found
 
+    def seen(self, coders: Coders) -> tuple[int, int, dict[str, tuple[int, int]]]:
+        """The rows and the right answers so far: in all, and by cell. Weights play no part."""
+        counts, cell_of = self.stream.tally.counts[0], self.stream.cell_of
+        rows, right = counts.sum(2), counts.diagonal(0, 1, 2)
+        by_cell = {
+            name: (int(rows[cell_of == cell].sum()), int(right[cell_of == cell].sum()))
+            for cell, name in enumerate(self.cell_keys(coders))
+        }
+        return int(rows[0].sum()), int(right[0].sum()), by_cell
+
     def promises(self, coders: Coders) -> tuple[Promise, ...]:
         pairs = zip(self.cell_keys(coders), self.stream.watches, strict=True)
         return tuple(
@@ -68,14 +78,12 @@ class Updates:
         raised = [watch.alert(name) for name, watch in pairs if watch.raised_at]
         return tuple(sorted(raised + self.stream.tally.broken, key=lambda alert: alert.row))
 
-    def metrics(
-        self, coders: Coders, decision: Decision, counts: Floats | None = None
-    ) -> "GroupMetrics | None":
-        """Of all the stream's rows, or of these `counts` of some; None if there are none."""
+    def metrics(self, coders: Coders, decision: Decision) -> "GroupMetrics | None":
+        """Of the stream's rows; None if there are none."""
         from fairminmax.evaluation.measuring import measure
         from fairminmax.evaluation.tally import Tally
 
-        counts = self.stream.tally.counts if counts is None else counts
+        counts = self.stream.tally.counts
         if not counts[0, 0].any():
             return None
         labels, positive = coders.labels, decision.objective.positive

@@ -79,6 +79,8 @@ def _pictures(report: Report) -> dict[str, str]:
             figures["tradeoff"] = plots.plot_tradeoff(
                 report.tradeoff_curve, chosen=report.tradeoff, baselines=tables.baselines(report)
             )
+        if report.updates and report.updates.groups_to_draw(1):
+            figures["updates"] = plots.plot_updates(report.updates)
         for place, result in enumerate(report.requirements):
             if len(result.curve) > 1:
                 figures[f"bound {place}"] = plots.plot_bounds(result)

@@ -19,6 +19,7 @@ from fairminmax.errors import InputError
 from fairminmax.evaluation.group_results import GroupMetrics
 from fairminmax.reporting.report_sections import HedgeWeights, RequirementResult, TradeoffPoint
 from fairminmax.reporting.tables import worst_first
+from fairminmax.reporting.updates import UpdateHistory
 from fairminmax.reporting.wrapping import short_name
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
@@ -203,6 +204,26 @@ def plot_bounds(result: RequirementResult) -> Figure:
     _legend(
         figure, handles, [*lines, f"Required: {requirement.bound:g}"], loc="outside right upper"
     )
+    return figure
+
+
+def plot_updates(history: UpdateHistory) -> Figure:
+    """Draw the accuracy and Hedge's weight of the heaviest groups along the stream."""
+    figure = _Picture((_WIDTH, 4.6), layout="constrained")
+    above, below = (_tidy(axes, grid="y") for axes in figure.subplots(2, sharex=True))
+    names, ends = history.groups_to_draw(len(_COLOURS)), [each.end for each in history.stretches]
+    handles = []
+    for name, colour in zip(names, _COLOURS, strict=False):
+        accuracies = np.array([each.accuracy(name) for each in history.stretches], dtype=float)
+        weights = [each.weights.get(name, np.nan) for each in history.stretches]
+        handles += above.plot(ends, accuracies, color=colour, marker=".")
+        below.plot(ends, weights, color=colour, marker=".")
+    above.set_ylabel("Accuracy")
+    below.set(xlabel="Labelled rows since the fit", ylabel="Hedge weight", ylim=(0, None))
+    below.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    for axes in above, below:
+        _percent_ticks(axes.yaxis, 5)
+    _legend(figure, handles, names, loc="outside right upper")
     return figure
 
 

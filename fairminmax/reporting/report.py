@@ -26,6 +26,7 @@ from fairminmax.reporting.report_sections import (
     RequirementResult,
     TradeoffPoint,
 )
+from fairminmax.reporting.updates import UpdateHistory, if_updated
 
 FORMAT_VERSION = 1
 
@@ -62,6 +63,9 @@ class Report:
         mean_costs: With costs, that of a test row for the "ordinary", "moved threshold" and
             "min-max" model.
         subgroups: What the search for badly served subgroups found.
+        updated_test: With a split by time, the min-max model's on the test rows if it had been
+            updated along them.
+        updates: What `fairminmax update` has found since.
         columns: What was done to each column.
         settings: The run's options. What JSON cannot hold is kept as text.
         extra_warnings: Sentences to show beside the warnings that follow from the figures.
@@ -95,6 +99,8 @@ class Report:
     costs: Sequence[Cost] = ()
     mean_costs: Mapping[str, float] = field(default_factory=dict)
     subgroups: SubgroupSearch | None = None
+    updated_test: GroupMetrics | None = None
+    updates: UpdateHistory | None = None
     columns: Sequence[ColumnNote] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
     extra_warnings: Sequence[str] = ()
@@ -162,6 +168,7 @@ def summary_sentences(report: Report) -> list[str]:
         *found,
         *findings.requirements_met(report.requirements, bool(ordinary)),
         *findings.unequal_footing(report.requirements, moved),
+        *([if_updated(test, report.updated_test)] if report.updated_test else []),
         *findings.groups_left_out(test, [report.training, report.validation], bool(ordinary)),
     ]
 

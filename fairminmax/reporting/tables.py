@@ -9,6 +9,7 @@ from fairminmax.evaluation.intervals import Interval
 from fairminmax.evaluation.subgroups.finding import SubgroupSearch
 from fairminmax.reporting.report import Report
 from fairminmax.reporting.sentences import points
+from fairminmax.reporting.updates import FileUpdate, UpdateHistory
 
 UNDEFINED = "n/a"
 ORDINARY, MOVED_THRESHOLD = "Ordinary", "Moved threshold"
@@ -173,6 +174,38 @@ def tradeoff_table(report: Report) -> Table:
         for point in sorted(report.tradeoff_curve, key=lambda point: point.tradeoff)
     ]
     return Table(["Trade-off", *headers], rows)
+
+
+def update_table(update: FileUpdate) -> Table:
+    """The groups on one later file, those furthest below their promise first."""
+    groups = sorted(
+        update.groups, key=lambda g: 1 if g.accuracy is None else g.accuracy - g.promised
+    )
+    rows = [
+        [
+            Cell(group.name),
+            Cell(f"{group.rows:,}"),
+            Cell(_percent(group.accuracy).text, _ends(group.interval)),
+            _percent(group.promised),
+            _difference(group.smallest_fall),
+            _percent(group.weight),
+        ]
+        for group in groups
+    ]
+    headers = ["Group", "Rows", "Accuracy", "Promised", "Smallest fall seen", "Hedge weight"]
+    return Table(headers, rows)
+
+
+def stream_requirements_table(history: UpdateHistory) -> Table:
+    rows = [
+        [
+            Cell(each.requirement),
+            number(each.value, each.interval),
+            Cell("yes" if each.met else "no"),
+        ]
+        for each in history.requirements
+    ]
+    return Table(["Requirement", "Since the fit", "Met"], rows)
 
 
 def _percent(value: float | None) -> Cell:

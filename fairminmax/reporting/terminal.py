@@ -12,6 +12,7 @@ from fairminmax._support.arguments import whole_number
 from fairminmax._support.text import listed, printable
 from fairminmax.reporting import requirements, sentences, tables
 from fairminmax.reporting.report import Report
+from fairminmax.reporting.updates import UpdateHistory
 
 _COLUMNS_NAMED = 8
 _ACTIONS_LISTED = 12
@@ -42,6 +43,13 @@ def print_report(report: Report, console: Console | None = None, *, max_groups: 
     for block in _Layout(
         console.encoding, console.width, whole_number("max_groups", max_groups, 1)
     ).blocks(report):
+        console.print(block)
+
+
+def print_update(history: UpdateHistory, console: Console | None = None) -> None:
+    """Print what the latest file showed."""
+    console = console or Console()
+    for block in _Layout(console.encoding, console.width, 40).update_blocks(history):
         console.print(block)
 
 
@@ -103,9 +111,30 @@ class _Layout:
         if report.certificate:
             yield from self._heading("Certificate")
             yield self._text(sentences.certificate(report.certificate, report))
+        if report.updates:
+            yield from self._heading("After deployment")
+            yield from self.update_blocks(report.updates)
         if warnings := report.warnings:
             yield from self._heading("Warnings", "bold yellow")
             yield self._notes(list(warnings))
+
+    def update_blocks(self, history: UpdateHistory) -> Iterator[RenderableType]:
+        latest = history.files[-1]
+        overall = (
+            "" if latest.accuracy is None else f", {latest.accuracy:.1%} of them answered rightly"
+        )
+        yield self._text(f"{latest.name}: {latest.rows:,} labelled rows{overall}", "bold")
+        if latest.unlabelled:
+            yield self._text(f"{latest.unlabelled:,} more have no label yet, and were skipped.")
+        if latest.groups:
+            yield from self._heading("Accuracy by group, with 95% intervals")
+            yield from self._table(tables.update_table(latest), self._max_groups)
+        if history.requirements:
+            yield from self._heading("Requirements")
+            yield from self._table(tables.stream_requirements_table(history))
+        yield from self._heading(history.verdict(), "bold red" if history.alerts else "bold")
+        if history.alerts:
+            yield self._notes([f"Alert: {alert}" for alert in history.alerts])
 
     def _text(self, text: str, style: str = "") -> Text:
         encoded = printable(text).encode(self._encoding, "backslashreplace")

@@ -97,6 +97,10 @@ def layout(*, regret: bool, bound: bool, few: int | None, coloured_charts: int) 
         category = arranged.category.add(title=title, closed=title in ("Cost", _BY_RUN))
         for name, patterns in charts.items():
             category.chart.add(title=name).multiline.tag.extend(f"^{each}" for each in patterns)
+    return of_layout(arranged)
+
+
+def of_layout(arranged: Any) -> Any:
     return Summary.Value(
         tag=metadata.CONFIG_SUMMARY_TAG,
         metadata=metadata.create_summary_metadata(),

@@ -128,7 +128,7 @@ def time_plan(table: LabelledTable, times: NDArray[Any], column: str) -> Evaluat
     rows = table.labelled[~pd.isna(times[table.labelled])]
     latest = latest_rows(times[rows], _TEST_FRACTION, take(table.together, rows))
     tested = "the latest" if table.subjects is None else "those of the subjects who appear last"
-    split = Split(rows[~latest], NO_ROWS, rows[latest])
+    split = Split(rows[~latest], NO_ROWS, rows[latest][times[rows[latest]].argsort(kind="stable")])
     about = f'The test rows are {tested}, by "{column}".'
     return replace(given_plan(table, split, about, reason_left_out="no time"), by_time=True)
 

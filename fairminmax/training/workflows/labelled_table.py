@@ -1,6 +1,8 @@
 """A table with labels and groups, on whose rows several models are fitted and measured alike."""
 
+import warnings
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -10,7 +12,7 @@ from numpy.typing import NDArray
 from sklearn.base import clone
 
 from fairminmax._support.arrays import take
-from fairminmax.errors import InputError
+from fairminmax.errors import FairMinMaxWarning, InputError
 from fairminmax.estimator.classifier import MinMaxClassifier
 from fairminmax.estimator.copied_rows import together
 from fairminmax.estimator.options import Options
@@ -129,6 +131,20 @@ class LabelledTable:
             validation=np.arange(len(rows)) >= len(training) if len(validation) else None,
             progress=progress,
         )
+
+    def replayed(self, model: MinMaxClassifier, rows: Rows) -> GroupMetrics | None:
+        """How a copy of `model` does on `rows`, if it learns from each after answering it."""
+        known = self.classes.transform(pd.Series(model.classes_))
+        rows = rows[np.isin(self.class_ids[rows], known)]
+        with warnings.catch_warnings():  # Predicting these rows has given them already.
+            warnings.simplefilter("ignore", FairMinMaxWarning)
+            updated = copy(model).partial_fit(
+                take(self.X, rows),
+                take(self.y, rows),
+                sensitive_features=take(self.sensitive_features, rows),
+                sample_weight=take(self.sample_weight, rows),
+            )
+        return updated.stream_metrics_
 
     def predictions(self, model: MinMaxClassifier, rows: Rows, probabilities: Any) -> Predictions:
         """`model`'s `probabilities` for `rows`. A class that it never saw has probability 0."""

@@ -122,6 +122,7 @@ def train_and_report(
         confidence=model.confidence,
         costs=list(stated_costs(table, model)),
         mean_costs={role: mean_cost(table, model, tested[role]) for role in compared},
+        updated_test=table.replayed(model, split.test) if plan.by_time else None,
         columns=model.column_notes_,
         settings=_settings(model),
         extra_warnings=[
