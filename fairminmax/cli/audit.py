@@ -112,6 +112,7 @@ def audit(
         audited = AuditedFile(
             target, prediction, probability, score, threshold, weight, subject,
             group or (), cut or (), maps or (), find_groups, drop or (), blank_label,
+            group_separator,
         )  # fmt: skip
         rows = audited.read(
             file,

@@ -44,6 +44,7 @@ class AuditedFile:
     find_groups: bool
     drop: Sequence[str]
     blank_label: str | None
+    separator: str | None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -62,7 +63,7 @@ class AuditedFile:
             rows = AuditedRows.read(self._prepared(chunks, columns), columns)
         _check_classes(rows.kinds.truth, rows.kinds.sums[0])
         uncut = {n: c for n, c in rows.kinds.in_role(GROUP).items() if n not in columns.cuts}
-        self.warnings += abbreviation_notes(pd.DataFrame(uncut))
+        self.warnings += abbreviation_notes(pd.DataFrame(uncut), self.separator)
         return rows
 
     def _columns(self, names: list[str]) -> AuditedColumns:
@@ -87,8 +88,8 @@ class AuditedFile:
             or set(options.cut_points(self.cuts, names)) - {target}
         ):
             groups, cuts = options.grouping(self.groups, self.cuts, names, target)
-        unsearched = target, prediction, scores, weight, subject
-        unsearched += tuple(options.columns_named(self.drop, names))
+        dropped = options.columns_named(self.drop, names)
+        unsearched = target, prediction, scores, weight, subject, *dropped
         searched = [
             name for name in names if name not in unsearched and not _OUTPUT.fullmatch(name)
         ]
@@ -116,9 +117,9 @@ class AuditedFile:
         unused = None
         for chunk in chunks:
             maps = parse_maps(self.maps, chunk.columns)
-            found = unused_maps(chunk, maps)
+            found = unused_maps(chunk, maps, self.separator)
             unused = found if unused is None else {k: v for k, v in unused.items() if k in found}
-            rows = with_maps(chunk, maps)
+            rows = with_maps(chunk, maps, self.separator)
             points = options.cut_points(self.cuts, rows).get(columns.target, [])
             rows[columns.target] = as_classes(rows[columns.target], points, self.blank_label)
             yield rows

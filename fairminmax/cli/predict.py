@@ -115,7 +115,7 @@ def predict(
         of_chunks, sample = ChunkWarnings(table), DriftSample(model.schema_, table.rows)
         for chunk in table:
             frame = options.with_names(chunk.frame, inputs)
-            frame = with_maps(frame, columns.maps) if columns else frame
+            frame = with_maps(frame, columns.maps, columns.separator) if columns else frame
             with of_chunks.of_rows(frame.index), sample.taking(frame):
                 chances = answers.of(frame)
             if write:

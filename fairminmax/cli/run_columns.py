@@ -28,7 +28,7 @@ class RunColumns:
     Attributes:
         target_cuts, blank_label: How the target was made into classes.
         stray_labels: Labels that were too rare to be classes, and count as no label.
-        maps: Those of --map.
+        maps, separator: Those of --map and --group-separator.
         suffix: That of the training file.
         flags: The options of `read_table` that the user gave for the file as a whole.
         reading: Each column's conventions, from `Reading.to_dict`.
@@ -45,6 +45,7 @@ class RunColumns:
     blank_label: str | None = None
     stray_labels: Sequence[str] = ()
     maps: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    separator: str | None = None
     suffix: str = ""
     flags: Mapping[str, Any] = field(default_factory=dict)
     reading: Mapping[str, Any] = field(default_factory=lambda: Reading().to_dict())
@@ -93,7 +94,7 @@ class RunColumns:
             options.columns_named(needed, frame)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        frame = with_maps(frame, self.maps)
+        frame = with_maps(frame, self.maps, self.separator)
         labels = as_classes(frame[self.target], self.target_cuts, self.blank_label)
         if self.stray_labels:
             strays = dict.fromkeys(map(level_key, self.stray_labels), 0)

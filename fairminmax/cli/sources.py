@@ -86,6 +86,7 @@ def open_source(
     text: Sequence[str] | None = None,
     image: str | None = None,
     maps: Sequence[str] | None = None,
+    separator: str | None = None,
 ) -> Source:
     """The named data set or the file `data`. `reading` holds the flags of `options.read_file`."""
     path = Path(data).expanduser()
@@ -107,8 +108,8 @@ def open_source(
     if target in (*text, image):
         raise InputError(f"{target!r} is the target, so it cannot be the text or the image too.")
     value_maps = parse_maps(maps, frame.columns)
-    warnings = list(unused_maps(frame, value_maps).values())
-    frame = with_maps(frame, value_maps)
+    warnings = list(unused_maps(frame, value_maps, separator).values())
+    frame = with_maps(frame, value_maps, separator)
     points = options.cut_points(cut, frame).get(target, [])
     labels = every_label = as_classes(frame[target], points, blank_label)
     notes: list[str] = []
@@ -127,6 +128,7 @@ def open_source(
         blank_label=blank_label,
         stray_labels=[value_text(each) for each in every_label[labels.isna()].dropna().unique()],
         maps=value_maps,
+        separator=separator,
         suffix=path.suffix.lower(),
         flags={k: v for k, v in reading.items() if v is not None and k not in _OVERRIDES},
         reading=table.reading.to_dict(),

@@ -237,6 +237,7 @@ def train(
         source = open_source(
             data, target, data_path, seed, reading,
             cut=cut, blank_label=blank_label, text=text, image=image, maps=maps,
+            separator=group_separator,
         )  # fmt: skip
         given = TrainingInput.read(
             source, group, cut, drop or (), groups_as_features, weight, split_flags

@@ -89,7 +89,8 @@ class TrainingInput:
         weighed, timed, owned = (
             name and columns_named([name], rows)[0] for name in (weight, split.time, split.by)
         )
-        warnings = list(abbreviation_notes(rows[[n for n in grouped_by if n not in cuts]]))
+        uncut = rows[[name for name in grouped_by if name not in cuts]]
+        warnings = list(abbreviation_notes(uncut, source.columns.separator))
         if mapped := [repr(name) for name in source.columns.maps if name in used]:
             warnings.append(
                 f"The model learned from {listed(mapped)} as changed by --map. The commands do the "

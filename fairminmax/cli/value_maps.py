@@ -10,6 +10,7 @@ import pandas as pd
 
 from fairminmax._support.text import listed
 from fairminmax.errors import InputError
+from fairminmax.groups.listed_cells import holds_lists, members, split_cells
 from fairminmax.groups.spellings import (
     as_numbers,
     column_key,
@@ -52,21 +53,42 @@ def parse_maps(flags: Sequence[str] | None, columns: Any) -> dict[str, dict[str,
     return maps
 
 
-def with_maps(frame: pd.DataFrame, maps: ValueMaps) -> pd.DataFrame:
-    """The frame with its values replaced, all at once. It may lack some of the columns."""
-    by_key = {column_key(name): pairs for name, pairs in maps.items()}
-    changed = [name for name in frame if column_key(name) in by_key]
-    return frame.assign(
-        **{name: _mapped(frame[name], by_key[column_key(name)]) for name in changed}
-    )
+def with_maps(frame: pd.DataFrame, maps: ValueMaps, separator: str | None = None) -> pd.DataFrame:
+    """The frame with its values replaced, all at once. It may lack some of the columns.
+
+    In a cell that is a list, or that `separator` parts, each value is replaced.
+    """
+    by_key, changed = {column_key(name): pairs for name, pairs in maps.items()}, {}
+    for name in (name for name in frame if column_key(name) in by_key):
+        rows, values = _values(frame[name], separator)
+        values = _mapped(values, by_key[column_key(name)])
+        if rows is not None:
+            parts = np.split(values.to_numpy(object), np.flatnonzero(np.diff(rows)) + 1)
+            cells: list[Any] = [list(part[pd.notna(part)]) for part in parts]
+            if separator and not holds_lists(frame[name]):
+                cells = [separator.join(map(value_text, cell)) or None for cell in cells]
+            values = pd.Series(cells, frame.index, dtype=object)
+        changed[name] = values
+    return frame.assign(**changed)
 
 
-def unused_maps(frame: pd.DataFrame, maps: ValueMaps) -> dict[tuple[str, str], str]:
+def _values(column: pd.Series, separator: str | None) -> tuple[Any, pd.Series]:
+    """As `members`. A column in which the separator never stands is left whole."""
+    texts = () if holds_lists(column) else distinct(column)[1]
+    if separator and any(separator in text for text in texts if isinstance(text, str)):
+        column = split_cells(column.to_frame(), separator).iloc[:, 0]
+    return members(column)
+
+
+def unused_maps(
+    frame: pd.DataFrame, maps: ValueMaps, separator: str | None = None
+) -> dict[tuple[str, str], str]:
     """A sentence for each column and old value that no row has, which may be a slip."""
     sentences = {}
     for name in (name for name in maps if name in frame):
-        values = distinct(frame[name])[1]
-        present = {*map(_key, values), *[""] * bool(frame[name].isna().any())}
+        column = _values(frame[name], separator)[1]
+        values = distinct(column)[1]
+        present = {*map(_key, values), *[""] * bool(column.isna().any())}
         for old in (old for old in maps[name] if _key(old) not in present):
             sentences[name, old] = (
                 f"--map changed nothing for {old!r}, since no row of {name!r} has that value. It "
@@ -75,14 +97,15 @@ def unused_maps(frame: pd.DataFrame, maps: ValueMaps) -> dict[tuple[str, str], s
     return sentences
 
 
-def abbreviation_notes(groups: pd.DataFrame) -> Iterator[str]:
+def abbreviation_notes(groups: pd.DataFrame, separator: str | None = None) -> Iterator[str]:
     """A sentence for each group column in which one value looks like the short form of another.
 
     >>> next(abbreviation_notes(pd.DataFrame({"sex": ["F", "Female", "Male"]})))[-18:]
     '--map sex:F=Female'
     """
     for name, column in groups.items():
-        titles = {key: title for key, title in count_levels(column)[1].items() if key is not None}
+        levels = count_levels(_values(column, separator)[1])[1]
+        titles = {key: title for key, title in levels.items() if key is not None}
         if len(titles) > _MOST_COMPARED:
             continue
         pairs = []

@@ -216,4 +216,4 @@ def _checked_probabilities(probabilities: Any, given: RowKinds, classes: int, ke
             "probabilities must lie from 0 to 1, with none missing, and sum to 1 in each row. "
             "Put logits through softmax or sigmoid first."
         )
-    return table
+    return np.asarray(table)

@@ -22,7 +22,7 @@ from fairminmax.evaluation.tally import Tally
 
 def rates_of(means: GroupMeans, outcomes: Ids, rate: Rate) -> tuple[Floats, Floats]:
     """The rate in each group, and how many independent rows it rests on."""
-    event, among = (np.isin(OUTCOMES, some)[outcomes] for some in rate)
+    event, among = (np.array([each in some for each in OUTCOMES])[outcomes] for some in rate)
     return (means if among.all() else means.among(among)).rates(event)
 
 

@@ -34,6 +34,15 @@ def test_values_are_replaced_all_at_once(values, flags, expected):
     assert not list(unused_maps(frame, maps))
 
 
+def test_each_group_that_a_cell_names_is_replaced():
+    frame = pd.DataFrame({"a": ["F|old", "young", None], "b": [["old", "F"], ["F"], []]})
+    maps = {name: {"f": "Female"} for name in frame}
+    mapped = with_maps(frame, maps, "|")
+    assert mapped["a"].fillna("").tolist() == ["Female|old", "young", ""]
+    assert mapped["b"].tolist() == [["old", "Female"], ["Female"], []]
+    assert not unused_maps(frame, maps, "|")
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

@@ -94,7 +94,8 @@ class ComparedModels:
 
     def predict(self, rows: Rows) -> dict[Role, Predictions]:
         """Every model's predictions for these rows of the table."""
-        X, found = take(self.table.X, rows), {}
+        X = take(self.table.X, rows)
+        found: dict[Role, Predictions] = {}
         for variants in self.fits:
             models = list(variants.values())
             outputs = models[0].predict_variants(X, models)

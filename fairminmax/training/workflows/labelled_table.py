@@ -108,7 +108,7 @@ class LabelledTable:
     def smallest_group(self) -> float:
         """The effective number of rows in the smallest group that can count as the worst."""
         truth = self._labels(self.labelled)
-        metrics = group_metrics(truth, truth, **self._grouping(self.labelled) | {"subjects": None})
+        metrics = group_metrics(truth, truth, **self._grouping(self.labelled))
         counted = (g for g in metrics.groups if g.count and g.name not in metrics.passed_over)
         return min(group.effective_count or 0 for group in counted)
 

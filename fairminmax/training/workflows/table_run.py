@@ -220,11 +220,11 @@ def _weights(model: MinMaxClassifier, test: GroupMetrics) -> HedgeWeights | None
 def _settings(model: MinMaxClassifier) -> dict[str, Any]:
     always = "model", "tradeoff", "signal", "by_label", "overlap", "min_group_size", "batch_size"
     if_given = "text", "image", "backbone", "fine_tune", "categorical", "numeric", "missing"
-    if_given += "require", "confidence", "positive_label"
+    aims = "require", "confidence", "positive_label"
     options, history = model.get_params(deep=False), model.history_
     return {
         **{name: options[name] for name in (*always, "missing_group")},
-        **{name: options[name] for name in if_given if options[name]},
+        **{name: options[name] for name in (*if_given, *aims) if options[name]},
         **({"ngrams": model.ngrams} if model.text is not None else {}),
         "tradeoff": model.tradeoff_,
         "tradeoff_chosen_by": "held-out rows" if model.tradeoff == "auto" else "the user",
