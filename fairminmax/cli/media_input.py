@@ -14,11 +14,13 @@ import pandas as pd
 from fairminmax._support.arrays import Floats
 from fairminmax._support.text import listed, printable
 from fairminmax.cli import options, output
+from fairminmax.data.files.encodings import as_utf8
 from fairminmax.encoders.backbones.columns import named_columns
 from fairminmax.encoders.image.reading import UnreadableImageError, why_unreadable
 from fairminmax.errors import InputError
 from fairminmax.groups.spellings import column_key
 
+_BYTES_AT_ONCE, _LINES_BEFORE_A_HEADER = 2**20, 20
 _IMAGE_SUFFIXES = {
     *(".jpg", ".jpeg", ".jfif", ".jpe", ".jp2", ".png", ".webp", ".avif", ".heic", ".heif"),
     *(".gif", ".bmp", ".tif", ".tiff", ".pbm", ".pgm", ".ppm", ".tga"),
@@ -64,15 +66,18 @@ def _images_in(folder: Path) -> list[str]:
 
 
 def _lines_without_header(file: Path, column: str, encoding: str | None) -> list[str] | None:
-    try:
-        lines = file.read_text(encoding or "utf-8-sig").rstrip("\n").split("\n")
-    except (UnicodeError, LookupError):
-        return None  # The reader of tables knows more encodings.
-    cells = (cell.strip(' "') for line in lines[:20] for cell in re.split(r"[,;|\t]", line))
-    if column_key(column) in map(column_key, cells):
+    def blocks() -> Iterator[bytes]:
+        with file.open("rb") as opened:
+            yield from iter(lambda: opened.read(_BYTES_AT_ONCE), b"")
+
+    notes = [f"{file.name} has no column {column!r}, so each of its lines is one row."]
+    text = as_utf8(blocks, encoding, None, notes)[0]
+    top = next(text(), b"").decode(errors="replace").splitlines()[:_LINES_BEFORE_A_HEADER]
+    cells = (cell.strip(' "') for line in top for cell in re.split(r"[,;|\t]", line))
+    if not top or column_key(column) in map(column_key, cells):
         return None
-    output.tell(f"Note: {file.name} has no column {column!r}, so each of its lines is one row.")
-    return lines
+    options.tell_notes(notes)
+    return [line.decode(errors="replace") for line in b"".join(text()).rstrip().splitlines()]
 
 
 @dataclass
