@@ -20,8 +20,8 @@ def about_rows(report: Report) -> Iterator[str]:
     yield from filter(None, (report.data.split, report.data.saved_model))
     if (subjects := report.test.subjects) is not None and subjects < report.test.count:
         yield (
-            f"The intervals allow for the {report.test.count:,} rows being of {subjects:,} "
-            "subjects, whose own rows may be alike."
+            f"The intervals allow for the {report.test.count:,} rows coming from {subjects:,} "
+            "subjects or originals, whose own rows may be alike."
         )
 
 

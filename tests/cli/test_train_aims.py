@@ -72,8 +72,8 @@ def test_refit_ships_a_model_of_all_rows_and_keeps_the_test(run):
 
 def test_a_point_of_the_curve_is_the_model_that_its_tradeoff_gives(run):
     curve = run(f"{TRAIN} --json").json()["tradeoff_curve"]
-    (point,) = (each["test"] for each in curve if each["tradeoff"] == 1)
-    test = run(f"{TRAIN} --json --overwrite --tradeoff 1").json()["test"]
+    (point,) = (each["test"] for each in curve if each["tradeoff"] == 0.2)
+    test = run(f"{TRAIN} --json --overwrite --tradeoff 0.2").json()["test"]
     assert point == pytest.approx({name: test[name] for name in point})
 
 

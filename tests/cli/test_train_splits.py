@@ -165,3 +165,15 @@ def test_a_split_that_cannot_be_made_gets_one_clear_line(run, flags, message):
     assert (result.code, result.out) == (2, "")
     assert message in result.err.splitlines()[-1]
     assert not Path("run").exists()
+
+
+def test_copies_of_a_row_are_tested_together_and_count_once(run):
+    table = loans()[:500]
+    table["repaid"] = np.random.default_rng(0).choice(["no", "yes"], 500)
+    table.loc[table.index.repeat(4)].to_csv("loans.csv", index=False)
+    report = run(f"{TRAIN} --json").json()
+    low, high = report["test"]["accuracy_interval"]
+    assert low < 0.5 < high
+    assert high - low > 0.17
+    assert report["test"]["count"] == 4 * report["test"]["subjects"]
+    assert "Copies of a row were kept together" in report["data"]["split"]
