@@ -49,6 +49,12 @@ class AveragedModel:
                 module.register_state_dict_pre_hook(hook) for module in self._model.modules()
             ]
 
+    def end_epoch(self) -> None:
+        if self.optimizer._algorithm.block is None:
+            self.offer()
+        else:  # A hook may call `flush` now.
+            self.take_back()
+
     def end_training(self, *, adopt: bool = True) -> None:
         """With `adopt`, the model keeps the average. Either way it is left alone from now on."""
         self._between_steps = False

@@ -109,7 +109,11 @@ class MinMaxCallback(Callback):
         groups = [(each.group_names, each.keeps_average) for each in ours]
         Processes().agree({"the optimizer's groups": groups, "by_label": self.by_label})
         self._averages = [AveragedModel(optimizer, pl_module) for optimizer in ours]
-        self._hook = pl_module.register_state_dict_post_hook(_copy_parameters)  # type: ignore[no-untyped-call]
+        # First, so that the other callbacks find the averaged model.
+        others = [each for each in trainer.callbacks if each is not self]  # type: ignore[attr-defined]
+        trainer.callbacks = [self, *others]  # type: ignore[attr-defined]
+        hook = _AveragedState(self._averages)
+        self._hook = pl_module.register_state_dict_post_hook(hook)  # type: ignore[no-untyped-call]
 
     def on_train_batch_start(self, *_: Any) -> None:
         """Give the module back the parameters that it is trained from."""
@@ -126,10 +130,7 @@ class MinMaxCallback(Callback):
     def on_train_epoch_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         """Give the module the average, for the hooks that keep the best model."""
         for average in self._averages:
-            if average.optimizer._algorithm.block is None:
-                average.offer()
-            else:  # The module may call `flush` now.
-                average.take_back()
+            average.end_epoch()
 
     def on_train_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         """Leave the module with the average."""
@@ -238,8 +239,22 @@ def _expects(trainer: Any, key: str) -> bool:
     return bool(watchers) or scheduled or key in trainer.callback_metrics
 
 
-def _copy_parameters(module: nn.Module, state: dict[str, Any], prefix: str, _: Any) -> None:
-    """A checkpoint may be written after the next step has taken the average back."""
-    for name, parameter in module.named_parameters(remove_duplicate=False):
-        if parameter.requires_grad and prefix + name in state:
-            state[prefix + name] = state[prefix + name].detach().clone()
+class _AveragedState:
+    """Puts copies of the averaged parameters in the module's `state_dict`, even during a step.
+
+    Copies, because a checkpoint may be written after the next step has taken the average back.
+    """
+
+    def __init__(self, averages: list[AveragedModel]) -> None:
+        self._averages = averages
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _AveragedState, ([],)  # A copy of the module is not being trained.
+
+    def __call__(self, module: nn.Module, state: dict[str, Any], prefix: str, _: Any) -> None:
+        for average in self._averages:
+            ids = {id(p) for group in average.optimizer.param_groups for p in group["params"]}
+            with average.lent():
+                for name, parameter in module.named_parameters(remove_duplicate=False):
+                    if id(parameter) in ids and prefix + name in state:
+                        state[prefix + name] = parameter.detach().clone()

@@ -3,8 +3,11 @@
 import subprocess
 import sys
 
+import pytest
 import torch
 
+from fairminmax.errors import InputError
+from fairminmax.training import processes
 from tests.optim.loops.processes import on_loopback
 from tests.training import two_processes
 
@@ -35,3 +38,23 @@ def test_two_processes_train_as_one(tmp_path):
     torch.testing.assert_close(first["resumed"], first["unbroken"], rtol=0, atol=0)
     assert [path.parent.name for path in tmp_path.glob("*/run.pt")] == ["0"]
     assert first["stream"]["history"]["steps"] == [2]
+
+
+def test_apples_gpu_is_not_chosen_for_several_processes(monkeypatch):
+    monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: torch.device("mps"))
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    assert processes.usable_device().type == "cpu"
+    with pytest.raises(InputError, match="cannot train together on Apple's GPU"):
+        processes.usable_device("mps")
+
+
+@pytest.mark.parametrize("name", ["gpu", "cuda:99", "meta"])
+def test_a_device_that_cannot_be_used_is_refused_with_its_cause(name):
+    with pytest.raises(InputError, match=r"cannot be used here: \w.*--device cpu"):
+        processes.usable_device(name)
+
+
+@pytest.mark.parametrize(("has_nccl", "backend"), [(True, "nccl"), (False, "gloo")])
+def test_gpus_talk_over_gloo_where_there_is_no_nccl(monkeypatch, has_nccl, backend):
+    monkeypatch.setattr(torch.distributed, "is_backend_available", lambda name: has_nccl)
+    assert processes._backend(torch.device("cuda")) == backend

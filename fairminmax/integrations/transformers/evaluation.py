@@ -29,7 +29,7 @@ class EvaluatingTrainer(ScoringTrainer):
 
     _average: AveragedModel | None = None
     _metrics_by_group: bool
-    _evaluated = EvaluatedRows()
+    _evaluated: EvaluatedRows
     _batch_rows: int | None = None
     _batch_figures: tuple[Tensor | None, Tensor | None, str | None]
 
@@ -99,6 +99,7 @@ class EvaluatingTrainer(ScoringTrainer):
     def evaluation_loop(self, dataloader: Any, description: str, *args: Any, **kwargs: Any) -> Any:
         """Evaluate the averaged model, and add the groups' metrics."""
         cells = self._cells(getattr(dataloader, "dataset", None))
+        self._agree(cells)
         evaluated = self._evaluated = EvaluatedRows()
         compute_metrics = self.compute_metrics
         if compute_metrics and self._metrics_by_group and not self.args.batch_eval_metrics:

@@ -41,8 +41,9 @@ def setting(model: nn.Module, name: str) -> Any:
 
 @contextmanager
 def leaving_no_trace(model: nn.Module) -> Iterator[None]:
-    """Forward passes within the block change neither BatchNorm nor the random numbers."""
+    """Forward passes within the block change no BatchNorm, setting or random number."""
     modes = [(module, module.training) for module in model.modules()]
+    problem = setting(model, "problem_type")  # A model sets it from the first labels it sees.
     model.eval()
     try:
         with torch.no_grad(), torch.random.fork_rng(devices=[]):
@@ -50,6 +51,8 @@ def leaving_no_trace(model: nn.Module) -> Iterator[None]:
     finally:
         for module, training in modes:
             module.training = training
+        if setting(model, "problem_type") != problem:
+            transformer_of(model).config.problem_type = problem
 
 
 @dataclass

@@ -76,25 +76,27 @@ class ScoringTrainer(Trainer):
             classes, settled = self._options.get("classes"), True
             given = self._options.keys() & {"classes", "tags"}
             if self._by_label and not given and not self._resumes_uncrossed:
-                # A process whose first rows show less than another's follows the other.
-                found = Processes().gather(self._find_classes(dataset))
-                classes = next(filter(None, found), None)
+                classes = self._find_classes(dataset)
                 settled = classes is not None or self.train_dataset is not None
             cells = GroupReader(self._collator.groups.names, classes)
-            Processes().agree(
-                {
-                    "groups": cells.group_names,
-                    "whether the groups' numbers are names": self._collator.numbers_are_names,
-                    "weight_column": self._collator.weight_column,
-                    "having a compute_loss_func": self.compute_loss_func is not None,
-                }
-            )
             if classes is not None:
                 self._options["classes"] = classes
             if not settled:
                 return cells
             self._known_cells = cells
         return self._known_cells
+
+    def _agree(self, cells: GroupReader) -> None:
+        """Every process has to call this, before any waits for another."""
+        Processes().agree(
+            {
+                "groups": cells.group_names,
+                "whether the groups' numbers are names": self._collator.numbers_are_names,
+                "weight_column": self._collator.weight_column,
+                "having a compute_loss_func": self.compute_loss_func is not None,
+                "keeping an average": self._options.get("average", True),
+            }
+        )
 
     def _find_classes(self, dataset: Any) -> list[str] | None:
         """The classes, if the model gives each row one of them."""

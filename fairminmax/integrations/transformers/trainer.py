@@ -13,6 +13,7 @@ from fairminmax.integrations.averaged_model import AveragedModel
 from fairminmax.integrations.group_scores import MOST_LOGGED
 from fairminmax.integrations.transformers import checkpoints
 from fairminmax.integrations.transformers.collator import GroupCollator, numbers_are_names
+from fairminmax.integrations.transformers.evaluated_rows import EvaluatedRows
 from fairminmax.integrations.transformers.evaluation import EvaluatingTrainer
 from fairminmax.integrations.transformers.model_call import is_stock
 from fairminmax.integrations.transformers.model_loss import as_outputs
@@ -92,6 +93,7 @@ class MinMaxTrainer(EvaluatingTrainer):
         )
         self.data_collator = self._collator
         self._step_labels: Any = None
+        self._evaluated = EvaluatedRows()
         if self.compute_loss_func and not self.label_names and not self.can_return_loss:
             self.label_names = ["labels"]  # Or a model that takes none would not be evaluated.
         # These tell the Trainer that `compute_loss` has already divided among accumulated batches.
@@ -159,6 +161,7 @@ class MinMaxTrainer(EvaluatingTrainer):
             self._resumes_uncrossed = checkpoints.was_uncrossed(
                 resume_from_checkpoint, self.args.output_dir, self._collator.groups.names
             )
+        self._agree(self._cells())
         if self._average is not None:
             self._average.start_training()
         try:
@@ -267,7 +270,7 @@ class _ShowAverage(TrainerCallback):
         self._average.end_step()
 
     def on_epoch_end(self, *_: Any, **__: Any) -> None:
-        self._average.offer()
+        self._average.end_epoch()
 
     def on_train_end(self, args: Any, state: Any, *_: Any, **__: Any) -> None:
         holds_the_best = args.load_best_model_at_end and state.best_model_checkpoint
