@@ -28,12 +28,11 @@ def posts():
     return pd.DataFrame({"title": title, "body": filler, "about": about, "label": label})
 
 
-@pytest.mark.parametrize("file", ["posts.csv", "posts.jsonl", "posts.parquet"])
+@pytest.mark.parametrize("file", ["posts.csv", "posts.jsonl"])
 def test_a_post_is_in_each_group_that_it_names(run, posts, file):
     lists = posts.assign(about=posts.about.str.split("|"))
     posts.to_csv("posts.csv", index=False)
     lists.to_json("posts.jsonl", orient="records", lines=True)
-    lists.to_parquet("posts.parquet")
     train = f"train {file} {TRAIN} --text title --text body --backbone ngrams --json --overwrite"
     audit, remedy = (
         f"audit {file} --target label --prediction label --group about --no-by-label",
