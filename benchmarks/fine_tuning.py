@@ -13,7 +13,6 @@ import pandas as pd
 import torch
 
 from benchmarks.frozen_features import score
-from benchmarks.group_dro import GroupDROOptimizer
 from benchmarks.harness import folded, markdown
 from benchmarks.saved_figures import measured
 from fairminmax import HedgeOGDOptimizer, MinMaxClassifier
@@ -89,7 +88,8 @@ def rival(posts: Posts, dro_steps: tuple[float, ...]) -> dict[str, Any]:
         if step is None:
             optimizer = HedgeOGDOptimizer(model, rows.group_names, base=model.adamw(), tradeoff=0)
         else:
-            optimizer = GroupDROOptimizer(model, rows.group_names, step, base=model.adamw())
+            dro = {"hedge_rule": "group-dro", "hedge_lr": step}
+            optimizer = HedgeOGDOptimizer(model, rows.group_names, base=model.adamw(), **dro)
         warm_up(optimizer, posts.steps)
         fetch, balance = rows.fetcher(model.backbone), posts.cells[training] if step else None
         order = {"shuffle": True, "balance": balance, "batches": posts.steps // ROUNDS}

@@ -1,13 +1,7 @@
 """Group DRO on minibatches, written from Algorithm 1 of Sagawa, Koh, Hashimoto and Liang (2020)."""
 
-from collections.abc import Iterable
-from typing import Any
-
 import torch
-from torch import Tensor, nn
-
-from fairminmax import HedgeOGDOptimizer
-from fairminmax.errors import InputError
+from torch import Tensor
 
 
 def group_means(values: Tensor, group: Tensor, like: Tensor) -> Tensor:
@@ -32,32 +26,3 @@ class GroupDRO:
         seen = means.detach() if self.adjustments is None else means.detach() + self.adjustments
         self.weights = torch.softmax(self.weights.log() + self.step * seen, 0)
         return means @ self.weights
-
-
-class GroupDROOptimizer(HedgeOGDOptimizer):
-    """Group DRO's weights on our descent and averaging, so that `train_model` can run the rival.
-
-    `options` are those of `HedgeOGDOptimizer`. Checkpoints do not hold Group DRO's weights.
-    """
-
-    def __init__(
-        self,
-        model: nn.Module,
-        groups: int | Iterable[Any],
-        step: float = 0.01,
-        adjustments: Tensor | None = None,
-        **options: Any,
-    ) -> None:
-        super().__init__(model, groups, tradeoff=0, **options)
-        self._dro = GroupDRO(len(self.group_names), step, adjustments)
-
-    def weighted_loss(self, losses: Tensor, group: Any = None, **others: Any) -> Tensor:
-        if group is None or group.ndim != 1 or any(each is not None for each in others.values()):
-            raise InputError("Group DRO takes a loss and a group id for each row, and no more.")
-        # At tradeoff=0 the parent takes the mean, which leaves N copies of one loss as it is.
-        copies = self._dro.loss(losses, group).expand_as(losses)
-        return super().weighted_loss(copies, group, signal=losses)
-
-    @property
-    def weights(self) -> Tensor:
-        return self._dro.weights.clone()

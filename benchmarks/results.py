@@ -15,7 +15,9 @@ PAGE = Path(__file__).parents[1] / "docs" / "results.md"
 MODULES = (
     "images",
     "text",
+    "own_loop",
     "convergence",
+    "mechanisms",
     "step_cost",
     "logging_cost",
     "solver_speed",

@@ -18,10 +18,9 @@ from numpy.typing import NDArray
 from sklearn.ensemble import HistGradientBoostingClassifier
 from threadpoolctl import threadpool_limits
 
-from benchmarks.group_dro import GroupDROOptimizer
 from benchmarks.harness import folded, markdown
 from benchmarks.saved_figures import measured
-from fairminmax import group_metrics
+from fairminmax import HedgeOGDOptimizer, group_metrics
 from fairminmax.data import GroupedData, GroupedDataset, load_tinted_fashion_mnist
 from fairminmax.encoders.image.networks import SMALL_CNN, build_network
 from fairminmax.training import evaluate_model
@@ -64,7 +63,8 @@ def _network(settings: ImageSettings, dro_step: float | None, seed: int) -> Resu
         optimizer = hedge_optimizer(model, data, settings)
     else:
         base = base_optimizer(model, settings)
-        optimizer = GroupDROOptimizer(model, data.group_names, dro_step, base=base)
+        dro = {"hedge_rule": "group-dro", "hedge_lr": dro_step}
+        optimizer = HedgeOGDOptimizer(model, data.group_names, base=base, **dro)
     start = time.process_time()
     history = fit(model, optimizer, data, settings)
     seconds = time.process_time() - start

@@ -1,4 +1,4 @@
-"""Train a linear model on Adult for its worst group (sex x label), in a plain PyTorch loop."""
+"""Train a small network on Adult for its worst group (sex x label), in a plain PyTorch loop."""
 
 import argparse
 
@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from fairminmax import HedgeOGDOptimizer, group_metrics, load_dataset
+from fairminmax import BestEpoch, HedgeOGDOptimizer, group_metrics, load_dataset
 
 
 def main() -> None:
@@ -16,19 +16,22 @@ def main() -> None:
 
     torch.manual_seed(0)
     data = load_dataset("adult").tensors("sex", by_label=False)
-    loader = data.loaders(batch_size=128).train
-    model = nn.Linear(data.input_shape[0], len(data.class_names))
+    loaders = data.loaders(batch_size=128)
+    model = nn.Sequential(nn.Linear(data.input_shape[0], 64), nn.ReLU(), nn.Linear(64, 2))
     optimizer = HedgeOGDOptimizer(model, groups=data.group_names, classes=data.class_names)
+    best = BestEpoch(model, optimizer, loaders.validation)
 
     for _ in range(epochs):
-        for x, y, group in loader:
+        for x, y, group in loaders.train:
             optimizer.zero_grad()
             losses = F.cross_entropy(model(x), y, reduction="none")
             optimizer.weighted_loss(losses, group, label=y).backward()
             optimizer.step()
+        best.update()
+    model = nn.Sequential(best.restore(), best.decision())
 
     x, y, group = data.test[:]
-    with optimizer.averaged(), torch.no_grad():
+    with torch.no_grad():
         metrics = group_metrics(y, model(x).argmax(1), group, by_label=True)
     print(f"Test accuracy {metrics.accuracy:.1%}, worst group {metrics.worst_group_accuracy:.1%}")
 

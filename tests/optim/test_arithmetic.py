@@ -1,6 +1,8 @@
 """A few steps of each rule, against the same arithmetic in plain floats."""
 
+import inspect
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -66,6 +68,11 @@ def test_the_plain_algorithm_is_the_optimizer_at_the_papers_settings():
         assert_near(optimizer.weights, theta)
     assert theta[-1] > 0.9
     assert x.norm() > 0.9
+
+
+def test_the_manual_shows_the_plain_algorithm_as_it_is():
+    page = Path(__file__).parents[2] / "docs" / "paper.md"
+    assert inspect.getsource(hedge_ogd) in page.read_text("utf-8")
 
 
 @pytest.mark.parametrize("rule", ["cumulative", "multiplicative"])
