@@ -11,8 +11,14 @@ from pathlib import Path
 from fairminmax._support.files import atomic_file
 
 PAGE = Path(__file__).parents[1] / "docs" / "results.md"
-# Each of these modules has a `section()`, which returns the Markdown for its marker on the page.
+# Each of these modules has a `section()`, which returns the Markdown for its marker on the page,
+# or `parts()`, which returns that of several.
 MODULES = (
+    "ablation",
+    "sweeps",
+    "requirements",
+    "streams",
+    "simulations",
     "images",
     "text",
     "own_loop",
@@ -31,7 +37,8 @@ SECTIONS = ("tables", "easy", *MODULES)
 def measure(section: str, resume: bool, skip: list[str]) -> dict[str, str]:
     """The section's parts, by the names of their markers."""
     if section in MODULES:
-        return {section: import_module(f"benchmarks.{section}").section()}
+        module = import_module(f"benchmarks.{section}")
+        return module.parts() if hasattr(module, "parts") else {section: module.section()}
     from benchmarks.suite import easy_table_figures, real_table_figures
 
     return easy_table_figures(resume) if section == "easy" else real_table_figures(resume, skip)

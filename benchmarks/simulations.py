@@ -16,9 +16,9 @@ STREAMS, STREAM_ROWS, FITS = 60, 20_000, 60
 # A requirement, the rows of a fit, and the smallest group's part of them.
 CASES = (
     ("selection_rate <= 0.2", 2000, 0.3),
-    ("worst_group_recall >= 0.7", 4000, 0.05),
-    ("demographic_parity_difference <= 0.1", 8000, 0.3),
-    ("equalized_odds_difference <= 0.3", 8000, 0.05),
+    ("worst_group_recall >= 0.8", 4000, 0.05),
+    ("demographic_parity_difference <= 0.08", 12_000, 0.3),
+    ("demographic_parity_ratio >= 0.7", 12_000, 0.05),
 )
 
 

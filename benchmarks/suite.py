@@ -10,21 +10,21 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import RAW, in_parallel
-from benchmarks.table_folds import N_FOLDS, Arrays, Fold, fold_numbers, numbered
+from benchmarks.harness import RAW, folded, in_parallel
+from benchmarks.table_folds import N_FOLDS, Arrays, Fold, fold_numbers, numbered, version
 from benchmarks.table_methods import METHODS, ON_EASY_TABLES, ON_REAL_TABLES, Setting
 from benchmarks.table_summary import (
     Pooled,
     accuracy_table,
+    by_task_table,
     errors_sentence,
     lead_table,
-    seconds_table,
+    means_table,
 )
 from benchmarks.table_tasks import DEVELOPMENT, EASY, NAMED, TASKS, UNTUNED, Task
-from fairminmax import MinMaxClassifier
 from fairminmax.errors import FairMinMaxWarning
 
-CACHE = RAW / "tables"
+CACHE = RAW / "tables" / version()
 _OURS = {"inferred": "default", "known": "default_known"}
 
 
@@ -47,14 +47,7 @@ def predict_fold(
         }
 
 
-@cache
-def _warm_up() -> None:
-    """So that no method pays for the imports that torch makes on first use."""
-    MinMaxClassifier("linear", max_steps=1).fit(np.arange(40)[:, None], np.arange(40) % 2)
-
-
 def on_fold(name: str, number: int, methods: Sequence[str]) -> dict[str, Arrays]:
-    _warm_up()
     return predict_fold(_load(name), number, methods, CACHE / name)
 
 
@@ -69,7 +62,6 @@ def pool(task: Task, folds: Sequence[Mapping[str, Arrays]]) -> Pooled:
         cells,
         subjects,
         {m: np.concatenate([r["predictions"] for r in own])[place] for m, own in results.items()},
-        {m: float(np.mean([r["seconds"] for r in own])) for m, own in results.items()},
         {m: sum(bool(r.get("raised")) for r in own) for m, own in results.items()},
     )
 
@@ -96,32 +88,31 @@ def _in(setting: Setting) -> list[str]:
     return [name for name, method in METHODS.items() if method.setting == setting]
 
 
-def comparison(tasks: Mapping[str, Pooled], setting: Setting) -> str:
+def comparison(sets: Mapping[str, Mapping[str, Pooled]], setting: Setting) -> str:
+    """The sets' means, and folded away, our lead over all tables and each table's figures."""
+    tasks = {name: task for members in sets.values() for name, task in members.items()}
     if not any(_OURS[setting] in task.predictions for task in tasks.values()):
         return "Not measured."
-    rivals = [name for name in _in(setting) if not METHODS[name].ours]
-    tables = accuracy_table(tasks, _in(setting)), lead_table(tasks, _OURS[setting], rivals)
-    return "\n\n".join(tables)
+    methods = _in(setting)
+    rivals = [name for name in methods if not METHODS[name].ours]
+    details = [lead_table(tasks, _OURS[setting], rivals)]
+    if setting == "inferred":
+        shown = "ordinary", "moved", "dro_last", "oxonfair_near", "default"
+        details += [by_task_table(tasks, shown), errors_sentence(tasks)]
+    title = "Our lead with its standard error" + ", and each table" * (len(details) > 1)
+    return f"{means_table(sets, methods)}\n\n" + folded(title, "\n\n".join(details))
 
 
 def real_table_figures(resume: bool, skip: Sequence[str] = ()) -> dict[str, str]:
     """The parts of docs/results.md, by the names of their markers."""
-    sets = {"untuned": UNTUNED, "named": NAMED, "development": DEVELOPMENT}
+    sets = {"Untuned": UNTUNED, "Named": NAMED, "Development": DEVELOPMENT}
     names = [name for members in sets.values() for name in members]
     if not resume:
         forget(names)
     methods = [name for name in ON_REAL_TABLES if not any(fnmatch(name, each) for each in skip)]
     tasks = measure(names, methods)
-    figures = {
-        f"{title} {setting}": comparison({name: tasks[name] for name in members}, setting)
-        for title, members in sets.items()
-        for setting in _OURS
-    }
-    timed = {name: tasks[name] for name in ("german", "compas", "adult", "diabetes")}
-    return figures | {
-        "errors": errors_sentence(tasks),
-        "seconds": seconds_table(timed, [name for name in _in("inferred") if name in methods]),
-    }
+    by_set = {title: {name: tasks[name] for name in members} for title, members in sets.items()}
+    return {setting: comparison(by_set, setting) for setting in _OURS}
 
 
 def easy_table_figures(resume: bool) -> dict[str, str]:

@@ -1,9 +1,9 @@
 """One fold of a task, and the cache on disk of what was computed for it."""
 
-import time
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from benchmarks.table_tasks import Task
+from benchmarks.table_tasks import Task, data_folder
 from fairminmax._support.files import atomic_file
 from fairminmax.data.splits import stratified_folds
 from fairminmax.encoders.table.encoder import TableEncoder
@@ -23,6 +23,17 @@ MIN_TRAINING_CELL = MIN_CELL * (N_FOLDS - 1) // N_FOLDS
 
 Ids = NDArray[np.int64]
 Arrays = dict[str, Any]
+
+
+@cache
+def version() -> str:
+    """Names the cache, so that results of other code or other data are never taken up."""
+    root, digest, data = Path(__file__).parents[1], hashlib.sha256(), data_folder()
+    for path in sorted([*root.glob("fairminmax/**/*.py"), *root.glob("benchmarks/table_*.py")]):
+        digest.update(path.read_bytes())
+    for path in sorted(data.rglob("*.*")) if data else ():
+        digest.update(f"{path.name} {path.stat().st_size}".encode())
+    return digest.hexdigest()[:12]
 
 
 def numbered(task: Task) -> tuple[Ids, Ids, Ids]:
@@ -67,12 +78,10 @@ class Fold:
         return TableEncoder().fit(self.X, self.labels)
 
     def cached(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
-        """The arrays that `compute` returns, and the `seconds` of CPU that it took."""
+        """The arrays that `compute` returns."""
         path = self.folder / f"{name}.npz"
         if not path.exists():
-            start = time.process_time()
             arrays = compute()
-            arrays.setdefault("seconds", time.process_time() - start)
             path.parent.mkdir(parents=True, exist_ok=True)
             with atomic_file(path) as scratch, scratch.open("wb") as file:
                 np.savez(file, **arrays)

@@ -1,6 +1,5 @@
 """Every method of the table benchmark, by name. Each predicts the test rows of a `Fold`."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -61,7 +60,7 @@ def _shared_fit(fold: Fold, known: bool) -> Arrays:
 def _variant(name: str, known: bool = False) -> Callable[[Fold], Arrays]:
     def predict(fold: Fold) -> Arrays:
         fit = _shared_fit(fold, known)
-        return {"predictions": fit[name], "seconds": fit["seconds"]}
+        return {"predictions": fit[name]}
 
     return predict
 
@@ -69,16 +68,14 @@ def _variant(name: str, known: bool = False) -> Callable[[Fold], Arrays]:
 def _after_fit(
     decide: Callable[[Fold, Scores, Ids, Scores], Arrays], known: bool = False
 ) -> Callable[[Fold], Arrays]:
-    """A method that starts from our cross-fitted probabilities, and pays for them."""
+    """A method that starts from our cross-fitted probabilities."""
 
     def predict(fold: Fold) -> Arrays:
         fit = _shared_fit(fold, known)
         held_out, test = (
             Scores(fit[f"{part}_classes"], fit[f"{part}_groups"]) for part in ("held_out", "test")
         )
-        start = time.process_time()
-        found = decide(fold, held_out, fit["rows"], test)
-        return found | {"seconds": fit["seconds"] + time.process_time() - start}
+        return decide(fold, held_out, fit["rows"], test)
 
     return predict
 
@@ -93,7 +90,7 @@ def _oxonfair(point: str, known: bool = False) -> Callable[[Fold], Arrays]:
     def predict(fold: Fold) -> Arrays:
         name = "oxonfair_search_known" if known else "oxonfair_search_inferred"
         found = fold.cached(name, partial(_after_fit(decide, known), fold))
-        return {"predictions": found[point], "seconds": found["seconds"], "raised": found["raised"]}
+        return {"predictions": found[point], "raised": found["raised"]}
 
     return predict
 

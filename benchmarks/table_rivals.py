@@ -147,12 +147,12 @@ def fairlearn_reduction(fold: Fold) -> Ids:
         warnings.simplefilter("ignore", ConvergenceWarning)
         for reduction in reductions:
             reduction.fit(features[training], labels[training], sensitive_features=cells[training])
-    tried = np.column_stack([_drawn(reduction, features[validation]) for reduction in reductions])
+    tried = np.column_stack([drawn(reduction, features[validation]) for reduction in reductions])
     best = best_candidate(tried, labels[validation], cells[validation], MIN_TRAINING_CELL // 5)
-    return _drawn(reductions[best], fold.encoder.transform(fold.X_test))
+    return drawn(reductions[best], fold.encoder.transform(fold.X_test))
 
 
-def _drawn(reduction: Any, features: NDArray[Any]) -> Ids:
+def drawn(reduction: Any, features: NDArray[Any]) -> Ids:
     """The reduction is a mixture, from which each row draws a classifier."""
     weights = reduction.weights_[reduction.weights_ > 0]
     votes = np.array([reduction.predictors_[k].predict(features) for k in weights.index])

@@ -19,15 +19,14 @@ _RESAMPLES = 200
 class Pooled:
     """One task: each method's prediction for every row, made while that row's fold was tested.
 
-    `subjects` numbers the units that are drawn independently: people, or else rows. `seconds` is a
-    method's mean for a fold, and `raised` counts the folds in which it first raised an error.
+    `subjects` numbers the units that are drawn independently: people, or else rows. `raised` counts
+    the folds in which a method could not be run as it is.
     """
 
     labels: Ids
     cells: Ids
     subjects: Ids
     predictions: dict[str, Ids]
-    seconds: dict[str, float]
     raised: dict[str, int]
 
     def figures(self, method: str, weights: NDArray[Any] | None = None) -> NDArray[Any]:
@@ -95,12 +94,21 @@ def lead_table(tasks: Mapping[str, Pooled], ours: str, rivals: Sequence[str]) ->
     return markdown(rows)
 
 
-def seconds_table(tasks: Mapping[str, Pooled], methods: Sequence[str]) -> str:
-    rows = [["Seconds", *tasks]]
+def means_table(sets: Mapping[str, Mapping[str, Pooled]], methods: Sequence[str]) -> str:
+    """Each method's mean on each set of tables, if it ran on all that ours ran on."""
+    rows = [["Worst group / overall, %", *sets]]
     for method in methods:
-        times = (task.seconds.get(method) for task in tasks.values())
-        rows.append([METHODS[method].title, *("" if t is None else f"{t:.1f}" for t in times)])
+        ran = [(_with(tasks, method), _with(tasks, methods[-1])) for tasks in sets.values()]
+        if all(own and len(own) == len(ours) for own, ours in ran):
+            means = (np.mean([task.figures(method) for task in own.values()], 0) for own, _ in ran)
+            rows.append([METHODS[method].title, *map(_pair, means)])
     return markdown(rows)
+
+
+def by_task_table(tasks: Mapping[str, Pooled], methods: Sequence[str]) -> str:
+    methods = [method for method in methods if len(_with(tasks, method)) == len(tasks)]
+    rows = [[name, *(_pair(task.figures(m)) for m in methods)] for name, task in tasks.items()]
+    return markdown([["Table", *(METHODS[method].title for method in methods)], *rows])
 
 
 def errors_sentence(tasks: Mapping[str, Pooled]) -> str:
@@ -109,6 +117,6 @@ def errors_sentence(tasks: Mapping[str, Pooled]) -> str:
     if not listed:
         return ""
     return (
-        "OxonFair raised an error because a group was never inferred, in this many folds of five: "
-        f"{listed}. Its figures there are from a second run with only the groups that were."
+        "OxonFair fails where a group is never inferred, so it was given only the others in this "
+        f"many folds of five: {listed}."
     )

@@ -62,6 +62,12 @@ def survey(name: str) -> Task:
     return _task(table, labels, table["group"], [c for c in ("y", "group", "when") if c in table])
 
 
+def sampled(task: Task, most: int = 12_500) -> Task:
+    """Some of the rows, for a benchmark that fits each table many times."""
+    rows = np.sort(np.random.default_rng(0).permutation(len(task.y))[:most])
+    return Task(*(part.iloc[rows].reset_index(drop=True) for part in task[:3]))
+
+
 IN_TIME_ORDER = "gss_full_time", "anes_party", "minneapolis_stops", "covid_positive"
 SURVEYS = "dutch_census", "nhanes_diabetes", "stop_frisk_weapon", "hmda_boston", "chile_vote"
 

@@ -88,6 +88,8 @@ class Stream:
             least_rows,
         )
         if (cells := decision.cells) and decision.errors is not None:
+            if stream.gains.ndim == 2:  # A class that the fit never saw must not be ruled out.
+                stream.gains[:, ~cells.totals.any(0)] = 1
             stream._begin(decision, cells.shares, cells.totals, decision.errors, cells.counts)
         return stream
 

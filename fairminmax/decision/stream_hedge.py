@@ -47,7 +47,8 @@ class StreamHedge:
     ) -> Self:
         """`cell_shares` is P(cell, stratum, class), and `totals` P(stratum, class)."""
         shares = cell_shares.sum((1, 2)) + 1e-12
-        lifts = cell_shares / shares[:, None, None] / np.maximum(totals, 1e-12)
+        # A later cell may lie where the fit had next to no rows.
+        lifts = cell_shares / shares[:, None, None] / (np.maximum(totals, cell_shares) + 1e-12)
         liftable, pending = 1.0 * (errors < _HOPELESS), np.zeros((2, len(shares) + 1))
         return cls(tradeoff, weights, lifts, shares, shares * errors, liftable, pending)
 

@@ -33,7 +33,7 @@ def test_a_small_cell_is_never_the_worst_and_errors_are_paired():
     ours = np.where(cells == 2, 1, labels)
     rival = np.where(np.arange(849) < 100, 1, ours)
     predictions = {"default": ours, "moved": rival, "ordinary": ours}
-    tasks = {"t": Pooled(labels, cells, np.arange(849), predictions, {}, {})}
+    tasks = {"t": Pooled(labels, cells, np.arange(849), predictions, {})}
     assert "| Moved threshold | 75.0 / 82.4 | 75.0 / 82.4 |" in accuracy_table(tasks, ["moved"])
     moved, same = lead_table(tasks, "default", ["moved", "ordinary"]).splitlines()[2:]
     error = float(re.search(r"\+25\.0 ± ([\d.]+)", moved)[1])
@@ -69,7 +69,7 @@ def test_the_rivals_lift_a_rare_label(tmp_path):
         "Group DRO": table_rivals.group_dro_on_scores(fold, held_out, np.arange(2400), test),
     }
     rivals["ordinary"] = chance[tested] > 0.5
-    pooled = Pooled(labels[tested], cells[tested], np.arange(1600), rivals, {}, {})
+    pooled = Pooled(labels[tested], cells[tested], np.arange(1600), rivals, {})
     worst = {name: pooled.figures(name)[0] for name in rivals}
     assert worst.pop("ordinary") < 50
     assert min(worst.values()) > 65, worst
@@ -77,7 +77,8 @@ def test_the_rivals_lift_a_rare_label(tmp_path):
 
 def test_every_section_has_its_place_on_the_page():
     page = results.PAGE.read_text("utf-8")
-    names = ["machine", "easy", *results.MODULES]
+    names = ["machine", "inferred", "known", "easy", "alerts", "confidence", "budget"]
+    names += [name for name in results.MODULES if name != "simulations"]
     written = results.filled(page, {name: f"new {name}" for name in names})
     assert all(f"<!-- {name} -->\n\nnew {name}\n\n<!-- end -->" in written for name in names)
     assert written.count("<!-- end -->") == page.count("<!-- end -->")

@@ -85,9 +85,12 @@ def test_requirements_combine_chain_in_either_order_and_have_a_price(model):
         )
 
 
-def test_under_a_budget_the_worst_group_is_lifted_above_the_top_scores(model):
-    budget = model.with_requirements("selection_rate <= 0.2")
-    ours, top = on_new_rows(budget), on_new_rows(budget.with_moved_threshold())
+def test_under_a_budget_the_worst_group_is_lifted_above_the_top_scores():
+    (features, y, sex), (new, *truth) = rows(4000, 0, shift=-2), rows(20_000, 1, shift=-2)
+    budget = MinMaxClassifier(require="selection_rate <= 0.2", max_steps=12)
+    budget.fit(features, y, sensitive_features=sex)
+    models = budget, budget.with_moved_threshold()
+    ours, top = (group_metrics(truth[0], each.predict(new), truth[1]) for each in models)
     assert (ours.selection_rate, top.selection_rate) == pytest.approx((0.2, 0.2), abs=0.02)
     assert ours.worst_group_recall > top.worst_group_recall + 0.01
 
@@ -101,13 +104,16 @@ def test_costs_give_the_bayes_rule():
 
 @pytest.mark.parametrize("kind", ["linear", LogisticRegression()])
 def test_any_kind_of_model_meets_parity_without_the_group(kind):
-    model = fitted(
-        model=kind, require="demographic_parity_difference <= 0.03", validation_fraction=0.3
+    (features, y, sex), (new, *truth) = rows(4000, 0, shift=-2), rows(20_000, 1, shift=-2)
+    require = "demographic_parity_difference <= 0.03"
+    model = MinMaxClassifier(
+        kind, require=require, tradeoff=0, validation_fraction=0.3, max_steps=60
     )
-    free = on_new_rows(model.with_requirements(None)).demographic_parity_difference
-    found = on_new_rows(pickle.loads(pickle.dumps(model)))
-    assert found.demographic_parity_difference < 0.09 < 0.15 < free
-    assert found.accuracy > 0.78
+    model = pickle.loads(pickle.dumps(model.fit(features, y, sensitive_features=sex)))
+    models = model, model.with_requirements(None)
+    found, free = (group_metrics(truth[0], each.predict(new), truth[1]) for each in models)
+    assert found.demographic_parity_difference < 0.08 < 0.2 < free.demographic_parity_difference
+    assert found.accuracy > 0.75
 
 
 def test_three_classes_overlapping_groups_and_weights():
