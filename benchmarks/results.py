@@ -30,6 +30,7 @@ MODULES = (
     "metrics_speed",
     "subgroup_search",
     "estimator_scale",
+    "serving",
 )
 SECTIONS = ("tables", "easy", *MODULES)
 

@@ -4,6 +4,7 @@ import inspect
 import warnings
 from dataclasses import dataclass, field
 
+from fairminmax._support.advice import worded
 from fairminmax.errors import FairMinMaxWarning
 
 
@@ -11,7 +12,7 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("fairminmax.", "torch.")):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, FairMinMaxWarning, stacklevel=level)
+    warnings.warn(worded(message), FairMinMaxWarning, stacklevel=level)
 
 
 @dataclass
@@ -22,7 +23,7 @@ class Notes:
     quiet: bool = False
 
     def add(self, *sentences: str) -> None:
-        self.sentences += sentences
+        self.sentences += map(worded, sentences)
 
     def warn(self, *sentences: str) -> None:
         self.add(*sentences)

@@ -8,6 +8,7 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
+from fairminmax._support.advice import command_running
 from fairminmax._version import __version__
 from fairminmax.cli.audit import audit
 from fairminmax.cli.datasets import datasets
@@ -60,8 +61,13 @@ def main(arguments: list[str] | None = None) -> None:
     """Exit with 2 for a user's mistake, 1 if the system fails, and 130 when interrupted."""
     # Like Ctrl-C, a polite kill unwinds the stack, so that scratch files are removed.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    words, commands = sys.argv[1:] if arguments is None else arguments, typer.main.get_command(app)
+    stack = contextlib.ExitStack()
     try:
-        _run(sys.argv[1:] if arguments is None else arguments)
+        flags = _flags(commands)
+        if words and words[0] in flags:
+            stack.enter_context(command_running(words[0], flags))
+        _run(commands, words)
     except InputError as error:
         _fail(str(error), 2)
     except BrokenPipeError:  # The reader, such as `head`, has what it wanted.
@@ -71,17 +77,28 @@ def main(arguments: list[str] | None = None) -> None:
     except OSError as error:
         _fail(f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}.", 1)
     except MemoryError:
-        _fail("There is not enough memory for this table. Use fewer rows or columns.", 1)
+        _fail(
+            "There is not enough memory for this table. Use fewer rows or columns. A model that "
+            "was trained on a sample can learn from the rest with `fairminmax update`.",
+            1,
+        )
     finally:
+        stack.close()
         signal.signal(signal.SIGTERM, previous)
 
 
-def _run(words: list[str]) -> None:
+def _flags(commands: Any) -> dict[str, list[str]]:
+    return {
+        name: [flag for option in each.params for flag in (*option.opts, *option.secondary_opts)]
+        for name, each in commands.commands.items()
+    }
+
+
+def _run(chosen: Any, words: list[str]) -> None:
     """As `app(words)`, but help and a mistyped flag are answered before any value is converted.
 
     typer loads pydantic to convert one, even that of --version, which nearly doubles their time.
     """
-    chosen: Any = typer.main.get_command(app)
     name = "fairminmax"
     if words and words[0] in chosen.commands:
         chosen, name, words = chosen.commands[words[0]], f"{name} {words[0]}", words[1:]

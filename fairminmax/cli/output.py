@@ -9,9 +9,11 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fairminmax._support.advice import worded
 from fairminmax._support.text import printable
 from fairminmax.errors import FairMinMaxWarning, InputError
 
@@ -30,7 +32,7 @@ def say(text: str, *, aside: bool = False) -> None:
 
 
 def tell(text: str) -> None:
-    say(text, aside=True)
+    say(worded(text), aside=True)
 
 
 def print_json(content: Any) -> None:
@@ -79,9 +81,17 @@ def collected_warnings() -> Iterator[list[str]]:
         yield sentences
 
 
+def _worded(report: "Report") -> "Report":
+    caveats, warned = (
+        list(map(worded, each)) for each in (report.data.caveats, report.extra_warnings)
+    )
+    return replace(report, data=replace(report.data, caveats=caveats), extra_warnings=warned)
+
+
 def write_report(report: "Report", folder: Path) -> None:
     from fairminmax.reporting import write_html, write_json
 
+    report = _worded(report)
     write_json(report, folder / "report.json")
     write_html(report, folder / "report.html")
 
@@ -89,6 +99,7 @@ def write_report(report: "Report", folder: Path) -> None:
 def show_report(report: "Report", as_json: bool) -> None:
     from fairminmax.reporting import print_report
 
+    report = _worded(report)
     if as_json:
         print_json(report.to_dict())
     else:

@@ -14,6 +14,7 @@ from fairminmax.cli.target import as_classes, check_classes, quantity_warnings, 
 from fairminmax.cli.value_maps import parse_maps, unused_maps, with_maps
 from fairminmax.data.catalogue.dataset_info import DATASETS, dataset_info
 from fairminmax.data.catalogue.tabular_dataset import load_dataset
+from fairminmax.data.files.table_size import check_fits_in_memory
 from fairminmax.data.splits import Split
 from fairminmax.encoders.table.cells.frame_reader import read_columns
 from fairminmax.encoders.table.cells.overrides import EVERY_COLUMN, Overrides
@@ -91,11 +92,12 @@ def open_source(
     """The named data set or the file `data`. `reading` holds the flags of `options.read_file`."""
     path = Path(data).expanduser()
     is_name = data.replace("-", "_").isidentifier()
-    if is_name and (not path.is_file() or (data in DATASETS and target is None)):
+    if is_name and (not path.exists() or (data in DATASETS and (target is None or path.is_dir()))):
         own = {"blank_label": blank_label, "text": text, "image": image}
         return _named(data, target, data_path, seed, reading | own, cut, maps)
     if data_path is not None:
         raise InputError("--data-path is for a named data set. With a file, leave it out.")
+    check_fits_in_memory(path)
     as_written = [name for name in (*(text or ()), image) if name is not None]
     table = options.read_file(path, as_written=as_written, **reading)
     frame = table.frame

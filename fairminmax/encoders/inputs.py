@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -50,7 +51,7 @@ class EncodedRows:
 
     def __getitem__(self, rows: Any) -> "EncodedRows":
         table = self.table[rows]
-        none = sparse.csr_array((len(table), 0))
+        none = _no_columns(len(table))
         blocks = (block[rows] if block.shape[1] else none for block in (self.sparse, self.ngrams))
         return EncodedRows(table, self.dense[rows], *blocks)
 
@@ -84,6 +85,8 @@ class InputEncoder:
         """The first step toward features, which leaves a large table narrow."""
         none = np.zeros((np.shape(X)[0], 0), dtype=np.float32)
         table = none if self.table is None else self.table.schema.transform(X)
+        if not self.others and self.ngrams is None:
+            return EncodedRows(table, none, _no_columns(len(none)), _no_columns(len(none)))
         blocks: list[Features]
         if len(none):
             blocks = [encoder.transform(X) for encoder in self.others]
@@ -125,6 +128,12 @@ class InputEncoder:
     def rows_at_once(self) -> int:
         """How many rows can be expanded together in little memory."""
         return max(_VALUES_AT_ONCE // max(self.dense_width, 256), 1)
+
+
+@lru_cache(maxsize=8)
+def _no_columns(rows: int) -> Features:
+    """Building one takes longer than encoding a row."""
+    return sparse.csr_array((rows, 0), dtype=np.float32)
 
 
 def _side_by_side(blocks: Sequence[Features]) -> Features:

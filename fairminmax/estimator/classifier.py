@@ -28,6 +28,7 @@ from fairminmax.estimator import variants
 from fairminmax.estimator.fitted import FORMAT_VERSION, FittedModel
 from fairminmax.estimator.fitting import fit_model
 from fairminmax.estimator.options import AIMS, Options
+from fairminmax.estimator.records import are_records, records_frame
 from fairminmax.estimator.rows import Rows, checked_table
 from fairminmax.estimator.updates import Promise
 from fairminmax.estimator.updating import started, stream_notes, updated
@@ -402,6 +403,8 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         """New rows, with a warning if they are unlike the training rows."""
         check_is_fitted(self)
         reads_raw = kind_of(self.model).reads_raw
+        if are_records(X):
+            X = self._of_records(X, reads_raw)
         X = checked_table(in_named_column(X, self.text, self.image), 0, reads_raw)
         if not isinstance(X, pd.DataFrame) and X.ndim == 2:
             with warnings.catch_warnings():  # Columns without names go by position.
@@ -416,6 +419,17 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
             for sentence in encoder.drift(X):
                 warn(sentence)
         return X
+
+    def _of_records(self, X: Any, reads_raw: bool) -> Any:
+        description = self._fitted.description
+        if description.named:
+            return records_frame(X, self.feature_names_in_, typed=reads_raw)
+        if description.n_columns is None:  # The user's own classifier reads the dicts.
+            return [X] if isinstance(X, Mapping) else X
+        raise InputError(
+            "The model was fitted on columns with no names, so it cannot tell which key of a dict "
+            "is which. Give each row as a list in the order of training, or fit on a DataFrame."
+        )
 
     def _decided(self, fitted: FittedModel) -> Self:
         for sentence in fitted.decision.warnings:

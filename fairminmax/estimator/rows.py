@@ -13,6 +13,7 @@ from sklearn.utils import check_array
 
 from fairminmax._support.arrays import Floats, Ids, take
 from fairminmax.errors import InputError
+from fairminmax.estimator.records import are_records, records_frame
 from fairminmax.groups.listed_cells import split_cells
 from fairminmax.groups.missing_values import without_missing
 from fairminmax.groups.raw_columns import (
@@ -101,10 +102,12 @@ class Rows:
 
 
 def checked_table(X: Any, least_rows: int, reads_raw: bool) -> Any:
-    """A DataFrame as it is, a sparse matrix in rows, and anything else as a 2-D array.
+    """A DataFrame as it is, dicts as one, a sparse matrix in rows, and all else as a 2-D array.
 
-    A classifier of the user's may also read a plain column of texts.
+    A classifier of the user's may also read a plain column of texts or of dicts.
     """
+    if are_records(X) and (isinstance(X, Mapping) or not reads_raw):
+        return records_frame(X)
     X = from_polars(X)
     if hasattr(X, "detach"):  # A tensor.
         X = as_array(X)

@@ -36,7 +36,11 @@ def from_polars(values: Any) -> Any:
             f"A Polars {type(values).__name__} holds no rows yet. Pass a DataFrame or a Series, "
             "such as the result of collect()."
         )
-    return pd.Series(values.to_numpy(), name=values.name or None)
+    column = pd.Series(values.to_numpy(), name=values.name or None)
+    if zone := getattr(values.dtype, "time_zone", None):
+        return column.dt.tz_localize("UTC").dt.tz_convert(zone)
+    is_category = str(values.dtype).startswith(("Categorical", "Enum"))
+    return column.astype("category") if is_category else column
 
 
 def as_array(values: Any) -> NDArray[Any]:

@@ -3,14 +3,19 @@
 import gzip
 import hashlib
 import os
+import socket
 import tempfile
+import time
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
+from threading import Thread
 from typing import IO, Any
+from urllib.parse import urlsplit
+from urllib.request import getproxies
 
 from fairminmax._support.cache import cache_folder
 from fairminmax._support.files import atomic_file
@@ -18,7 +23,7 @@ from fairminmax.errors import InputError
 
 BUNDLED = Path(__file__).with_name("bundled")
 _DAMAGED = (zipfile.BadZipFile, gzip.BadGzipFile, EOFError, zlib.error)
-_TIMEOUT_SECONDS = 30
+_SECONDS_TO_CONNECT, _TIMEOUT_SECONDS = 4, 30
 
 
 @dataclass(frozen=True)
@@ -103,9 +108,8 @@ def _unpack(path: Path, name: str) -> bytes | None:
         return gzip.decompress(path.read_bytes()) if start == b"\x1f\x8b" else path.read_bytes()
     if (member := _member_with(path, name)) is None:
         return None
-    with _quiet_pooch() as pooch, tempfile.TemporaryDirectory() as scratch:
-        (unzipped,) = pooch.Unzip([member], extract_dir=scratch)(str(path), "download", None)
-        return _unpack(Path(unzipped), name)
+    with zipfile.ZipFile(path) as archive, tempfile.TemporaryDirectory() as scratch:
+        return _unpack(Path(archive.extract(member, scratch)), name)
 
 
 def _member_with(source: Path | IO[bytes], name: str, nested: bool = False) -> str | None:
@@ -137,12 +141,17 @@ def _quiet_pooch() -> Iterator[Any]:
 
 def _download(file: SourceFile) -> bytes:
     target = cache_folder() / file.dataset / file.name
-    failures = []
+    failures, silent = [], _unanswered(file.urls)
     for url in file.urls:
+        if (host := urlsplit(url).hostname) in silent:
+            failures.append(f"{url} (no answer: is there a network?)")
+            continue
         try:
             content = _download_checked(file, url)
         except (OSError, InputError, *_DAMAGED) as error:
             failures.append(f"{url} ({_reason(error)})")
+            if type(error).__name__ == "ConnectTimeout":
+                silent.add(host)
             continue
         try:
             with atomic_file(target) as scratch:
@@ -159,10 +168,27 @@ def _download(file: SourceFile) -> bytes:
     )
 
 
+def _unanswered(urls: Iterable[str]) -> set[str | None]:
+    """The hosts whose names are not looked up in time. No timeout of a download covers that."""
+    hosts = {urlsplit(url).hostname for url in urls if urlsplit(url).scheme not in getproxies()}
+
+    def look_up(host: str | None) -> None:
+        with suppress(OSError):  # The download will say what is wrong.
+            socket.getaddrinfo(host, None)
+
+    threads = {host: Thread(target=look_up, args=(host,), daemon=True) for host in hosts}
+    deadline = time.monotonic() + _SECONDS_TO_CONNECT
+    for thread in threads.values():
+        thread.start()
+    for thread in threads.values():
+        thread.join(max(deadline - time.monotonic(), 0))
+    return {host for host, thread in threads.items() if thread.is_alive()}
+
+
 def _download_checked(file: SourceFile, url: str) -> bytes:
     with _quiet_pooch() as pooch, tempfile.TemporaryDirectory() as scratch:
         # The checksum is of the unpacked file, so that any mirror's archive will do.
-        downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)
+        downloader = pooch.HTTPDownloader(timeout=(_SECONDS_TO_CONNECT, _TIMEOUT_SECONDS))
         arrived = Path(pooch.retrieve(url, None, "download", scratch, downloader=downloader))
         if not arrived.stat().st_size:
             raise InputError("the download was empty")

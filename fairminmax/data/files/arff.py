@@ -6,16 +6,25 @@ as the law school data have, and SciPy's reads neither strings nor sparse rows.
 
 import re
 from collections.abc import Iterator
+from datetime import datetime
+
+import pyarrow as pa
 
 from fairminmax.data.files.table_layout import Row, gather
 from fairminmax.encoders.table.cells.grid import Grid, check_size, check_width
 from fairminmax.errors import InputError
+from fairminmax.groups.spellings import MISSING_WORDS, fold
 
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\S.*)", re.IGNORECASE)
 _TOKEN = re.compile(rf"{_QUOTED}|%.*|[,{{}}]|[^,\t{{}}%\s][^,\t{{}}%]*")
 _SPARSE_ENTRY = re.compile(rf"(\d+)\s+({_QUOTED}|[^,}}]*)")
 _NUMERIC = ("numeric", "real", "integer")
+_DATE_CODES = {
+    **{"y": "%Y", "yy": "%y", "M": "%m", "MMM": "%b", "MMMM": "%B", "d": "%d", "E": "%a"},
+    **{"EEEE": "%A", "H": "%H", "h": "%I", "a": "%p", "m": "%M", "s": "%S", "S": "%f"},
+    **{"Z": "%z", "X": "%z"},
+}
 
 
 def read_arff(text: bytes) -> Grid:
@@ -40,7 +49,39 @@ def read_arff(text: bytes) -> Grid:
     check_size(len(grid.lines), len(names))
     grid.categories = {j for j, kind in enumerate(types) if kind[0] == "{"}
     grid.stored_numbers = {j for j, kind in enumerate(types) if kind.lower().startswith(_NUMERIC)}
+    for j, kind in enumerate(types):
+        if kind[0] == "{" and any(fold(v) in MISSING_WORDS - {"", "?"} for v in _values(kind[1:])):
+            grid.declared_values.add(j)
+        elif kind.lower().startswith("date") and (form := _unquoted(kind[4:])):
+            grid.columns[j] = _dates(grid, j, form)
     return grid
+
+
+def _dates(grid: Grid, j: int, form: str) -> pa.ChunkedArray:
+    """The column in ISO form, given the pattern that Java's SimpleDateFormat would read it by."""
+    parts = [found[0] for found in re.finditer(r"'[^']*'|([A-Za-z])\1*|.", form)]
+    codes = [
+        _DATE_CODES.get(part[:4], _DATE_CODES.get(part[0])) if part[0].isalpha() else
+        part.strip("'").replace("%", "%%")
+        for part in parts
+    ]  # fmt: skip
+    if None in codes or not {"y", "M"} <= {part[0] for part in parts}:
+        return grid.columns[j]  # Such as a time of day alone.
+    pattern, encoded = (
+        "".join(map(str, codes)),
+        grid.columns[j].combine_chunks().dictionary_encode(),
+    )
+    written = []
+    for code, text in enumerate(encoded.dictionary.to_pylist()):
+        try:
+            written.append(text and datetime.strptime(text, pattern).isoformat(" "))
+        except ValueError:
+            line = grid.lines[encoded.indices.index(code).as_py()]
+            raise InputError(
+                f"On line {line}, {text[:40]!r} in column {grid.names[j]!r} is no date of the "
+                f"declared form {form!r}. Correct the value or the header."
+            ) from None
+    return pa.chunked_array([pa.array(written, pa.large_string()).take(encoded.indices)])
 
 
 def _rows(lines: Iterator[tuple[int, str]], zeros: list[str]) -> Iterator[Row]:

@@ -19,6 +19,7 @@ from fairminmax.errors import InputError
 _INDEX = "__index_level_", "__null_dask_index__"
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _BUFFER_BYTES = 2**20
+_TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 class ParquetParts:
@@ -195,6 +196,8 @@ def _arrow_grid(table: pa.Table, categories: set[str], rows_before: int = 0) -> 
         stored=dict(enumerate(table.columns)),
         binary=binary,
         lists={j for j, kind in kinds if "list" in str(kind).partition("<")[0]},
+        zones={j: kind.tz for j, kind in kinds if pa.types.is_timestamp(kind) and kind.tz},
+        ticks={j: _TICKS[kind.unit] for j, kind in kinds if pa.types.is_duration(kind)},
         unit_of_rows="row",
     )
 

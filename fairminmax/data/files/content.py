@@ -16,14 +16,17 @@ from fairminmax.errors import InputError
 MAX_BYTES = 4 * 2**30
 _KEPT_UNMEASURED = 2**26
 _BLOCK = 2**22
-_ESTIMATE_MARGIN = 1.1
+ESTIMATE_MARGIN = 1.1
 _PACKED: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ": lzma.open,
     **dict.fromkeys((b"BZh%d1AY" % level for level in range(1, 10)), bz2.open),
 }
 _DAMAGED = OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile
-_WAY_ON = "Take a sample of its rows. predict, audit and update read CSV and Parquet of any size."
+_WAY_ON = (
+    "Take a sample of its rows. A model that was trained on it can learn from the rest with "
+    "`fairminmax update`, which reads CSV and Parquet of any size, as predict and audit do."
+)
 
 
 class Content:
@@ -92,7 +95,7 @@ class Content:
     def _check(self, size: int) -> None:
         """Unpacking up to the limit takes many seconds, so the start is taken for the whole."""
         check_bytes(size)
-        if size >= _KEPT_UNMEASURED and size / self.done > _ESTIMATE_MARGIN * MAX_BYTES:
+        if size >= _KEPT_UNMEASURED and size / self.done > ESTIMATE_MARGIN * MAX_BYTES:
             raise InputError(
                 f"Going by its start, the file holds more than {MAX_BYTES / 2**30:.3g} GiB, which "
                 f"is the limit for a whole table. If it holds less, unpack it first. {_WAY_ON}"

@@ -57,7 +57,8 @@ def read_delimited(
             try:
                 if header_row != 0:
                     rows = _without_row_names(rows, delimiter, header_row or 1, found)
-                grid = build_grid(rows, header_row, found, keep)
+                is_one = delimiter == _NO_DELIMITER
+                grid = build_grid(rows, header_row, found, keep, is_one_column=is_one)
                 break
             except csv.Error:
                 continue

@@ -1,5 +1,6 @@
 """Stata, SPSS and SAS files, with their value labels and declared missing values."""
 
+import re
 import tempfile
 from pathlib import Path
 
@@ -20,6 +21,24 @@ READERS = {
     "SPSS portable": "read_por",
     "SAS": "read_sas7bdat",
     "SAS transport": "read_xport",
+}
+_NUMBERS = "integer", "floating", "mixed-integer-float"
+# How a display format starts, the moment from which its numbers count, and in how many of what.
+_DATE_FORMATS = {
+    "Stata": [
+        (r"%-?t?d", "1960", "D", 1),
+        (r"%-?t[cC]", "1960", "ms", 1),
+        (r"%-?tw", "1960", "W", 1),
+        (r"%-?tm", "1960", "M", 1),
+        (r"%-?tq", "1960", "M", 3),
+        (r"%-?th", "1960", "M", 6),
+    ],
+    "SAS": [
+        (r"DATETIME|DATEAMPM|DTDATE|MDYAMPM|NLDATM|[EB]8601D[TNZX]|IS8601D[TN]", "1960", "s", 1),
+        (r"DATE|DDMMYY|MMDDYY|YYMM|MMYY|MONYY|YYMON|YYQ|WORDDAT|WEEKDAT|JULIAN", "1960", "D", 1),
+        (r"NLDATE|EURDFD[DE]|(E|B|IS)8601DA", "1960", "D", 1),
+    ],
+    "SPSS": [(r"[AEJS]?DATE|MOYR|QYR|WKYR|YMDHMS", "1582-10-14", "s", 1)],
 }
 
 
@@ -51,7 +70,11 @@ def read_statistical(
         raise InputError(f"The {kind} file is damaged or cut short ({e}). Save it again.") from None
     check_size(*frame.shape)
     types = about.readstat_variable_types
-    columns = [_cells(column, types[name]) for name, column in frame.items()]
+    forms = about.original_variable_types
+    columns = [
+        _cells(_as_dated(column, kind, forms.get(name) or ""), types[name])
+        for name, column in frame.items()
+    ]
     grid = Grid(list(frame.columns), columns, range(1, len(frame) + 1), unit_of_rows="row")
     grid.value_labels = {j: labels[name] for j, name in enumerate(frame) if labels.get(name)}
     return grid
@@ -62,9 +85,24 @@ def _catalogue_beside(path: Path) -> Path | None:
     return next((found for name in names if (found := path.with_name(name)).is_file()), None)
 
 
+def _as_dated(column: pd.Series, kind: str, form: str) -> pd.Series:
+    """The dates in a column whose display format pyreadstat does not know to be one of dates."""
+    for start, epoch, unit, steps in _DATE_FORMATS[kind.split()[0]]:
+        if re.match(start, form) and pd.api.types.infer_dtype(column) in _NUMBERS:
+            counts = column.to_numpy(np.float64, na_value=np.nan)
+            known = np.nan_to_num(counts).astype(np.int64)
+            if unit == "W":  # Stata's year has 52 weeks, and starts with the first.
+                years = np.datetime64(epoch, "Y") + known // 52
+                moments = years.astype("datetime64[D]") + 7 * (known % 52)
+            else:
+                moments = np.datetime64(epoch, unit) + steps * known  # type: ignore[call-overload]
+            return pd.Series(moments.astype("datetime64[s]")).mask(np.isnan(counts))
+    return column
+
+
 def _cells(column: pd.Series, stored: str) -> pa.ChunkedArray:
     content = pd.api.types.infer_dtype(column)
-    if stored == "string" or content not in ("integer", "floating", "mixed-integer-float", "empty"):
+    if stored == "string" or content not in (*_NUMBERS, "empty"):
         return text_cells(column)
     numbers = column.to_numpy(np.float32 if stored == "float" else np.float64, na_value=np.nan)
     return pa.chunked_array([pa.array(numbers, from_pandas=True)])

@@ -26,11 +26,16 @@ _REMARK = re.compile(r"```|#|\*|(source|notes?)\b|\(\d+ rows", re.IGNORECASE)
 
 
 def build_grid(
-    rows: Iterable[Row], header_row: int | None, notes: list[str], keep: Keep | None = None
+    rows: Iterable[Row],
+    header_row: int | None,
+    notes: list[str],
+    keep: Keep | None = None,
+    *,
+    is_one_column: bool = False,
 ) -> Grid:
     """The table in `rows`. Whatever is left out is noted, and empty rows are counted."""
     blanks = _Blanks()
-    filled = blanks.skipped(rows, header_row or 0)
+    filled = blanks.skipped(rows, header_row or 0, is_one_column)
     sample = list(islice(filled, 1))
     if not sample:
         where = f" from line {header_row} on" if header_row else ""
@@ -68,14 +73,15 @@ class _Blanks:
     def __init__(self) -> None:
         self.header, self._last, self._lines = 0, 0, array("q")
 
-    def skipped(self, rows: Iterable[Row], start: int) -> Iterator[Row]:
+    def skipped(self, rows: Iterable[Row], start: int, is_one_column: bool) -> Iterator[Row]:
         for row in rows:
             line, cells = row
             if line < start:
                 continue
             if cells:
                 self._last = line
-            if cells and (cells[0].strip() or "".join(cells).strip()):
+            # In a single column, "" is how a row with no value is written.
+            if cells and (is_one_column or cells[0].strip() or "".join(cells).strip()):
                 yield row
             else:
                 self._lines.append(line)

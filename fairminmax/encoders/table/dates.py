@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from fairminmax.encoders.table.zones import offsets_in, on_clock_of, wall_clock
 from fairminmax.groups.spellings import MISSING_WORDS, distinct, is_numeric, value_text
 
 SERIAL_DAYS = (3_000, 80_000)  # A spreadsheet's day numbers, from 1908 to 2119.
@@ -87,19 +88,22 @@ def from_serials(column: pd.Series) -> NDArray[np.datetime64]:
     return np.asarray(days.dt.round("s").to_numpy(), dtype="datetime64[s]")
 
 
-def as_dates(column: pd.Series, day_first: bool) -> tuple[NDArray[np.datetime64], list[str]]:
+def as_dates(
+    column: pd.Series, day_first: bool, zone: str | None = None
+) -> tuple[NDArray[np.datetime64], list[str]]:
     """The column as moments, with NaT for the rest, and the values in it that are not dates.
 
-    `day_first` applies only where the column does not settle the order itself.
+    `day_first` applies only where the column does not settle the order itself. Times with a zone
+    are put on the clock of `zone`: UTC for None, and their own for "".
     """
     if column.dtype.kind == "M":
-        moments = pd.to_datetime(column, utc=True).dt.tz_localize(None)
-        return moments.to_numpy().astype("datetime64[s]"), []
+        return wall_clock(column, zone), []
     if is_numeric(column) and column.dropna().between(*SERIAL_DAYS).all():
         return from_serials(column), []
     codes, values = distinct(column)
-    texts = [value_text(value) for value in values]
+    texts = [*map(value_text, values), ""]
     settled = day_comes_first(texts)
-    moments = parse_dates([*texts, ""], day_first if settled is None else settled)
-    others = [texts[place] for place in np.flatnonzero(np.isnat(moments[:-1]))]
+    moments = parse_dates(texts, day_first if settled is None else settled)
+    others = [texts[place] for place in np.flatnonzero(np.isnat(moments))]
+    moments = on_clock_of(zone, moments, offsets_in(texts))
     return moments[codes], sorted(text for text in others if text.casefold() not in MISSING_WORDS)

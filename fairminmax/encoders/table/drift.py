@@ -1,6 +1,6 @@
 """Whether a column still looks as it did in training."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -8,19 +8,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
-from scipy.special import bdtrc
 
-from fairminmax.encoders.table.column_kinds import CategoryColumn, Column, DateColumn
-from fairminmax.encoders.table.dates import as_dates
-from fairminmax.groups.spellings import as_numbers, count_levels
+from fairminmax._support.arrays import Floats
+from fairminmax.encoders.table.column_kinds import DAY, UNSEEN, CategoryColumn, Column, DateColumn
+from fairminmax.groups.spellings import count_levels
 
 _LEAST_RISE = 0.2  # In the share of rows.
 _LEAST_UNSEEN = 0.1
 _MARGIN = 0.25  # Of the training range, on either side.
 # How unlikely a count has to be. One row is enough to show what never happened in training.
 _CHANCE, _CHANCE_OF_NOVELTY = 1e-4, 0.01
-_DAY = 86_400
+ROWS_TO_SHOW_SPREAD = 20
 is_checked = ContextVar("is_checked", default=True)
 
 
@@ -61,7 +59,7 @@ def profile_of(column: Column, values: pd.Series) -> Profile:
         counts = count_levels(values)[0]
         missing = counts.pop(None, 0)
         return Profile(len(values), missing, sum(count == 1 for count in counts.values()))
-    numbers = np.sort(_finite(column, values))
+    numbers = np.sort(_finite(column, column.read(values)[0]))
     if not numbers.size:
         return Profile(len(values), len(values))
     low, first, third, high = numbers[[0, numbers.size // 4, -1 - numbers.size // 4, -1]].tolist()
@@ -69,8 +67,20 @@ def profile_of(column: Column, values: pd.Series) -> Profile:
     return Profile(len(values), len(values) - numbers.size, 0, low, high, float(spread))
 
 
-def changes(column: Column, before: Profile | None, values: pd.Series) -> list[str]:
-    """A sentence for each way in which `values` differ from training by more than chance.
+def usual_range(column: Column, before: Profile | None) -> tuple[float, float]:
+    """What `column.read` may give, in a few rows, with no need to look for `changes`."""
+    if isinstance(column, CategoryColumn):
+        return 0, np.inf
+    if before is None or before.low is None or before.high is None:
+        return -np.finfo(float).max, np.finfo(float).max
+    unit = DAY if isinstance(column, DateColumn) else 1
+    return before.low * unit, before.high * unit
+
+
+def changes(
+    column: Column, before: Profile | None, values: Floats, text_of_row: Callable[[int], str]
+) -> list[str]:
+    """A sentence for each way in which what `column.read` gave is unlike training, beyond chance.
 
     A model saved by release 0.1 has no profiles, so only its unseen categories can be told.
     """
@@ -79,14 +89,19 @@ def changes(column: Column, before: Profile | None, values: pd.Series) -> list[s
     def risen(count: int, earlier: int, least: float) -> bool:
         usual = (earlier + 1) / (before.rows + 2) if before else _CHANCE_OF_NOVELTY / 2
         chance = _CHANCE if earlier else _CHANCE_OF_NOVELTY
-        return count / rows >= usual + least and bool(bdtrc(count - 1, rows, usual) < chance)
+        if count / rows < usual + least:
+            return False
+        from scipy.special import bdtrc
+
+        return bool(bdtrc(count - 1, rows, usual) < chance)
 
     if isinstance(column, CategoryColumn):
-        unseen, examples, missing = column.unseen(values)
+        unseen, missing = np.count_nonzero(values == UNSEEN), np.count_nonzero(np.isnan(values))
         if risen(unseen, before.singletons if before else 0, _LEAST_UNSEEN):
+            example = text_of_row(int((values == UNSEEN).argmax()))
             found.append(
                 f"{unseen / rows:.0%} of the rows have values that training did not have, such as "
-                f"{examples[0][:40]!r}. The model cannot use them. Spell them as in training "
+                f"{example[:40]!r}. The model cannot use them. Spell them as in training "
                 f"({', '.join(repr(level) for level in column.levels[:3] if level)})"
             )
     else:
@@ -100,12 +115,14 @@ def changes(column: Column, before: Profile | None, values: pd.Series) -> list[s
             then, now = _range(column, low, high), _range(column, least, most)
             is_date = isinstance(column, DateColumn)
             advice = "Train on rows of that time" if is_date else "Check that the unit is the same"
+            # One usual value in every row is a question, as partial dependence asks, and no fault.
+            is_narrow = most - least < before.spread / 10 and not low <= least == most <= high
             if risen(outside, 0, _LEAST_RISE):
                 found.append(
                     f"{outside / rows:.0%} of the rows lie far outside the training range, {then}: "
                     f"the values here run from {now}. {advice}"
                 )
-            elif not is_date and numbers.size >= 20 and most - least < before.spread / 10:
+            elif is_narrow and not is_date and numbers.size >= ROWS_TO_SHOW_SPREAD:
                 found.append(f"the values run only from {now}, but ran from {then}. {advice}")
     if before and risen(missing, before.missing, _LEAST_RISE):
         found.append(
@@ -115,12 +132,9 @@ def changes(column: Column, before: Profile | None, values: pd.Series) -> list[s
     return [f"Column {column.name!r} has changed since training: {each}." for each in found]
 
 
-def _finite(column: Column, values: pd.Series) -> NDArray[np.float64]:
-    if isinstance(column, DateColumn):
-        moments = as_dates(values, column.day_first)[0]
-        return np.asarray(moments[~np.isnat(moments)].astype(np.int64) / _DAY)
-    numbers = as_numbers(values)[0]
-    return np.asarray(numbers[np.isfinite(numbers)])
+def _finite(column: Column, values: Floats) -> Floats:
+    finite = values[np.isfinite(values)]
+    return finite / DAY if isinstance(column, DateColumn) else finite
 
 
 def _range(column: Column, *ends: float) -> str:

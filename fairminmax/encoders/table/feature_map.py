@@ -13,6 +13,7 @@ from fairminmax.errors import InputError
 Encoding: TypeAlias = Literal["piecewise", "standard"]
 
 _SAMPLE_ROWS = 50_000
+_VALUES_IN_CACHE = 2**16
 _PIECES = 8
 _RARE_VALUE_PIECES = 4
 _MOST_JUMPS = 48
@@ -99,13 +100,22 @@ class FeatureMap:
         )
 
     def __call__(self, matrix: NDArray[np.float32]) -> NDArray[np.float32]:
+        features = np.empty((len(matrix), self.width), dtype=np.float32)
+        first_gap, first_level = len(self.number_source), self.width - len(self.level)
+        step = max(_VALUES_IN_CACHE // max(self.width, 1), 16)
         with np.errstate(over="ignore", invalid="ignore"):  # Both end clipped, or as missing.
-            numbers = (matrix.take(self.number_source, 1) - self.origin) * self.slope
-        numbers.clip(self.low, self.high, out=numbers)
-        numbers[np.isnan(numbers)] = 0
-        absences = np.isnan(matrix.take(self.gap_source, 1))
-        levels = matrix.take(self.level_source, 1) == self.level
-        return np.hstack([numbers, np.hstack([absences, levels]) - self.rate], dtype=np.float32)
+            for start in range(0, len(matrix), step):
+                rows, out = matrix[start : start + step], features[start : start + step]
+                numbers = rows.take(self.number_source, 1)
+                numbers -= self.origin
+                numbers *= self.slope
+                np.minimum(np.maximum(numbers, self.low, out=numbers), self.high, out=numbers)
+                numbers[np.isnan(numbers)] = 0
+                out[:, :first_gap] = numbers
+                out[:, first_gap:first_level] = np.isnan(rows.take(self.gap_source, 1))
+                out[:, first_level:] = rows.take(self.level_source, 1) == self.level
+                out[:, first_gap:] -= self.rate
+        return features
 
 
 def _pieces(values: NDArray[Any], labels: NDArray[Any] | None) -> list[tuple[float, ...]]:

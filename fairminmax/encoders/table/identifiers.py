@@ -12,6 +12,10 @@ from fairminmax.groups.spellings import name_words
 _ID_WORDS = {"id", "uid", "uuid", "guid", "idcode", "identifier", "ssn", "mrn"}
 # These also end the names of quantities, such as "page number" and "body mass index".
 _NUMBER_WORDS = {"key", "index", "row", "no", "nr", "nbr", "num", "number", "#"}
+_MEASURES = {
+    *("amount", "price", "cost", "value", "income", "salary", "revenue", "sales", "budget"),
+    *("balance", "population", "size", "area", "score", "rank", "age", "year", "day", "time"),
+}
 _SUBJECTS = (
     "patient|customer|cust|client|user|subject|person|member|employee|emp|student|account|acct"
     "|household|participant|respondent|applicant|borrower|defendant|candidate|passenger|policy"
@@ -49,10 +53,13 @@ def names_people(name: str, different: int) -> bool:
 def numbers_the_rows(name: str, whole: NDArray[Any]) -> bool:
     """Whether whole numbers serve only to tell rows apart."""
     words, different = name_words(name) or [""], pd.unique(whole).size
-    if words[-1] in _ID_WORDS | _NUMBER_WORDS or words[0] in ("id", "unnamed"):
-        # A count such as "page number" repeats its values far more often than this.
+    if words[-1] in _ID_WORDS or words[0] in ("id", "unnamed") or words == ["index"]:
         return bool(different > max(0.6 * whole.size, 9))
-    if whole.size < 50 or different < whole.size:
+    if different < max(whole.size, 10) or words[-1] in _MEASURES:
+        return False
+    if words[-1] in _NUMBER_WORDS - {"index"} or words == ["row", "index"]:
+        return True
+    if whole.size < 50:
         return False
     # Whatever its name, a counter fills its range, and a serial number has a fixed length.
     low, high = float(whole.min()), float(whole.max())

@@ -1,24 +1,24 @@
 """From a table of anything to a compact matrix of numbers and category codes."""
 
 import shlex
-from collections import Counter
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fairminmax.encoders.table.cells.column_cells import Findings
+from fairminmax._support.warning import warn
 from fairminmax.encoders.table.cells.frame_reader import read_columns
 from fairminmax.encoders.table.cells.overrides import Overrides
 from fairminmax.encoders.table.cells.reading import ColumnReading, Reading
+from fairminmax.encoders.table.cells.units import other_unit, unit_key
 from fairminmax.encoders.table.column_advice import guesses_in, warnings_in
 from fairminmax.encoders.table.column_kinds import (
     COLUMN_KINDS,
     Column,
-    NumberColumn,
-    fit_to_float32,
+    Outputs,
 )
 from fairminmax.encoders.table.column_note import ColumnNote
 from fairminmax.encoders.table.column_rules import (
@@ -26,13 +26,20 @@ from fairminmax.encoders.table.column_rules import (
     number_column,
     sample_rows,
 )
-from fairminmax.encoders.table.drift import Profile, changes, is_checked, profile_of
-from fairminmax.encoders.table.table_input import as_table, training_names
+from fairminmax.encoders.table.drift import (
+    ROWS_TO_SHOW_SPREAD,
+    Profile,
+    changes,
+    is_checked,
+    profile_of,
+    usual_range,
+)
+from fairminmax.encoders.table.new_rows import NewRows
+from fairminmax.encoders.table.table_input import as_table, places_of, training_names
 from fairminmax.errors import InputError
-from fairminmax.groups.spellings import find_column
+from fairminmax.groups.spellings import column_key, value_text
 
 MAX_CATEGORIES = 100_000
-_CELLS_AT_ONCE = 2**18
 _MOST_CHANGES = 10
 
 
@@ -138,6 +145,9 @@ class TableSchema:
         """The columns that `transform` needs."""
         return [column.name for column in self.columns]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
     @property
     def output_names(self) -> list[str]:
         """The name of each output column."""
@@ -151,22 +161,10 @@ class TableSchema:
     def transform(self, X: Any) -> NDArray[np.float32]:
         """The N x C matrix: numbers, with NaN for missing; category codes, with -1 for unseen."""
         table = as_table(X)
-        places = self._places(X, table.shape[1])
-        matrix = np.empty((len(table), len(self.output_names)), dtype=np.float32)
-        numbers = [column for column in self.columns if isinstance(column, NumberColumn)]
-        has_codes = self.reading and any(each.missing for each in self.reading.columns.values())
-        if isinstance(table, np.ndarray) and len(numbers) == table.shape[1] and not has_codes:
-            offsets, scales = np.array([(column.offset, column.scale) for column in numbers]).T
-            step = max(1, _CELLS_AT_ONCE // len(numbers))
-            for start in range(0, len(table), step):
-                rows = slice(start, start + step)
-                matrix[rows] = fit_to_float32(table[rows], offsets, scales)
-            return matrix
-        values = self._read(table, places)[0]
-        outputs = (each for column in self.columns for each in column.encode(values[column.name]))
-        for j, output in enumerate(outputs):
-            matrix[:, j] = output
-        return matrix
+        values = self._new_rows.read(table, self._places(X, table.shape[1]))
+        for sentence in values.warnings:
+            warn(sentence)
+        return self._outputs.of(values.numbers, len(table))
 
     def drift(self, X: Any) -> list[str]:
         """A sentence for each column of `X` that no longer looks as it did in training."""
@@ -174,12 +172,24 @@ class TableSchema:
         places, sample = self._places(X, table.shape[1]), sample_rows(len(table))
         if not len(table) or not is_checked.get():
             return []
-        some = table[sample] if isinstance(table, np.ndarray) else table.iloc[sample]
-        values, findings = self._read(some, places)
-        profiles = self.profiles or [None] * len(self.columns)
-        found = list(findings.conflicts.values())
-        for column, profile in zip(self.columns, profiles, strict=True):
-            found += changes(column, profile, values[column.name])
+        is_array = isinstance(table, np.ndarray)
+        if not isinstance(sample, slice):
+            table = table[sample] if is_array else table.iloc[sample]
+        values = self._new_rows.read(table, places)
+        looked_at = list(range(len(places)))
+        if len(table) < ROWS_TO_SHOW_SPREAD:
+            low, high = self._usual_ranges
+            is_usual = (low <= values.numbers) & (values.numbers <= high)
+            looked_at = np.flatnonzero(~is_usual.all(1)).tolist()
+        found = [*values.conflicts, *(() if is_array else self._other_units(table))]
+        cells = table if is_array else table.iat
+        for k in looked_at:
+            found += changes(
+                self.columns[k],
+                self.profiles[k] if self.profiles else None,
+                np.asarray(values.numbers[k], dtype=np.float64),
+                lambda row, j=places[k]: value_text(cells[row, j]),  # type: ignore[misc]
+            )
         if len(found) > _MOST_CHANGES:
             found[_MOST_CHANGES:] = [
                 f"Other columns show {len(found) - _MOST_CHANGES:,} more changes."
@@ -190,31 +200,41 @@ class TableSchema:
         """`frame` without the columns that `transform` has no need of."""
         return frame.iloc[:, self._places(frame, frame.shape[1])] if self.named else frame
 
-    def _read(self, table: Any, places: list[int]) -> tuple[dict[str, pd.Series], Findings]:
-        """The columns that are used, under their training names, with their text read."""
-        frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table, copy=False)
-        given = {name: frame.iloc[:, j] for name, j in zip(self.input_names, places, strict=True)}
-        if self.reading is None:
-            return given, Findings()
-        attached = Reading.attached_to(frame)
-        values, _, findings = read_columns(given, Overrides(), self.reading, attached)
-        return values, findings
+    @cached_property
+    def _new_rows(self) -> NewRows:
+        return NewRows(self.columns, self.reading)
+
+    @cached_property
+    def _outputs(self) -> Outputs:
+        return Outputs(self.columns)
+
+    @cached_property
+    def _usual_ranges(self) -> NDArray[np.float64]:
+        profiles = self.profiles or [None] * len(self.columns)
+        return np.array(list(map(usual_range, self.columns, profiles)), np.float64).T[:, :, None]
+
+    @cached_property
+    def _places_by_names(self) -> dict[tuple[Any, ...], list[int]]:
+        return {}
+
+    def _other_units(self, frame: pd.DataFrame) -> list[str]:
+        """Where a file's reader, which knew nothing of training, took off another unit."""
+        if self.reading is None or not (units := Reading.units_in(frame)):
+            return []
+        return [
+            other_unit(name, known.unit, unit)
+            for name, known in self.reading.columns.items()
+            if known.unit
+            and unit_key(unit := units.get(column_key(name), known.unit)) != unit_key(known.unit)
+        ]
 
     def _places(self, X: Any, width: int) -> list[int]:
         """Where in `X` each column that is used lies."""
         if self.named and isinstance(X, pd.DataFrame):
-            names = [str(name) for name in X.columns]
-            uses, place_of = Counter(names), {name: j for j, name in enumerate(names)}
-            known = {note.column for note in self.notes}
-            places = []
-            for name in self.input_names:
-                try:
-                    found = name if uses[name] == 1 else find_column(name, names)
-                    if found != name and found in known:  # "T" cannot stand in for "t" as well.
-                        raise InputError(f"There is no column {name!r}.")
-                except InputError as error:
-                    raise InputError(f"A column used in training is needed. {error}") from None
-                places.append(place_of[found])
+            names, remembered = tuple(map(str, X.columns.tolist())), self._places_by_names
+            if (places := remembered.get(names)) is None:
+                remembered.clear()
+                places = remembered[names] = places_of(self.input_names, names, self.notes)
             return places
         if width != len(self.notes):
             raise InputError(

@@ -1,13 +1,16 @@
 """The checks of a table that is given as a DataFrame, an array or a list of rows."""
 
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fairminmax.encoders.table.cells.grid import check_width
+from fairminmax.encoders.table.column_note import ColumnNote
 from fairminmax.errors import InputError
+from fairminmax.groups.spellings import find_column
 
 
 def as_table(X: Any) -> Any:
@@ -42,3 +45,20 @@ def training_names(X: Any, table: Any) -> list[str]:
     if uses > 1:
         raise InputError(f"{uses} columns are called {name!r}. Give each a name of its own.")
     return names
+
+
+def places_of(
+    wanted: Sequence[str], names: Sequence[str], notes: Sequence[ColumnNote]
+) -> list[int]:
+    """Where among `names` each wanted column lies. `notes` has all the columns of training."""
+    uses, place_of = Counter(names), {name: j for j, name in enumerate(names)}
+    known, places = {note.column for note in notes}, []
+    for name in wanted:
+        try:
+            found = name if uses[name] == 1 else find_column(name, names)
+            if found != name and found in known:  # "T" cannot stand in for "t" as well.
+                raise InputError(f"There is no column {name!r}.")
+        except InputError as error:
+            raise InputError(f"A column used in training is needed. {error}") from None
+        places.append(place_of[found])
+    return places

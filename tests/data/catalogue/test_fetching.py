@@ -1,6 +1,7 @@
 import gzip
 import hashlib
 import io
+import threading
 import zipfile
 from dataclasses import replace
 
@@ -120,3 +121,19 @@ def test_a_path_without_the_file_is_an_error_not_a_download(server, tmp_path):
     with pytest.raises(InputError, match="does not exist"):
         fetch(file, tmp_path / "typo")
     assert server.requests == []
+
+
+def test_a_member_with_a_longer_name_is_passed_over(tmp_path):
+    (tmp_path / "bank.zip").write_bytes(zipped({"full.csv.bak": b"old", "full.csv": CONTENT}))
+    assert fetch(source(), tmp_path / "bank.zip") == CONTENT
+
+
+def test_with_no_network_the_download_does_not_wait_for_a_name_server(monkeypatch):
+    asked, over = [], threading.Event()
+    monkeypatch.setattr("socket.getaddrinfo", lambda host, *_: (asked.append(host), over.wait(20)))
+    monkeypatch.setattr("fairminmax.data.catalogue.fetching.getproxies", dict)
+    monkeypatch.setattr("fairminmax.data.catalogue.fetching._SECONDS_TO_CONNECT", 0.05)
+    with pytest.raises(InputError, match=r"is there a network.*Fetch full\.csv by hand"):
+        fetch(source("http://localhost/a", "http://localhost/b"))
+    over.set()
+    assert asked == ["localhost"]

@@ -192,7 +192,7 @@ def test_windows_code_pages_are_recognised(read, page, words):
         ("x,y\n01/02/2024,a\n", {"date_order": "dmy"}, pd.Timestamp("2024-02-01")),
         ("x,y\n01/02/2024,a\n", {"date_order": "mdy"}, pd.Timestamp("2024-01-02")),
         ("x,y\n01/02/2024,13/02/2024\n", {}, pd.Timestamp("2024-02-01")),
-        ("x,y\n2024-01-02T03:00:00+01:00,a\n", {}, pd.Timestamp("2024-01-02 02:00")),
+        ("x,y\n2024-01-02T03:00:00+01:00,a\n", {}, pd.Timestamp("2024-01-02 02:00Z")),
         ("made by,me\nx,y\n5,a\n", {"header_row": 2}, 5),
         pytest.param(workbook(a=[["x", "y"], [1.234, "0,5"]]), {}, 1.234, id="stored number"),
         pytest.param(workbook(a=ROWS, b=[["x", "y"], [5, 6]]), {"sheet": "B"}, 5, id="sheet"),

@@ -56,3 +56,8 @@ def test_a_wide_array_gets_few_sentences():
     X = np.random.default_rng(0).normal(size=(200, 50))
     changes = TableSchema.fit(X).drift(X + 100)
     assert (len(changes), changes[-1]) == (11, "Other columns show 40 more changes.")
+
+
+def test_one_usual_value_in_every_row_is_no_change(schema):
+    assert schema.drift(people(200, 1).assign(weight=70.0, plan="No")) == []
+    assert len(schema.drift(people(200, 1).assign(weight=0.0))) == 1

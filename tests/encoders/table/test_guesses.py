@@ -281,6 +281,11 @@ SERIALS = 700_000_001 + ROWS * 99_991
         ("product name", [f"name {n}" for n in ROWS // 8], "category", False),
         ("page number", ROWS // 8, "number", False),
         ("seconds", SERIALS + 10**9, "number", False),
+        ("price index", ROWS * 97, "number", False),
+        ("income", SERIALS, "number", False),
+        ("arrival", [f"{n // 60:02}:{n % 60:02}" for n in ROWS * 3], "number", False),
+        ("paid", [f"{'about ' * (n < 30)}{n}.25" for n in range(400)], "number", False),
+        ("Last Name", pd.Categorical([f"name {n}" for n in ROWS // 8]), "category", False),
         ("race", ROWS % 5, "number", False),
     ],
 )
@@ -288,7 +293,7 @@ def test_ids_and_names_are_left_out_unless_asked_for(name, values, kind, shared)
     rows = pd.DataFrame({name: values, "other": ROWS / 7})
     schema = TableSchema.fit(rows)
     assert schema.notes[0].kind == kind
-    assert [f"--split-by {name}" in each for each in schema.warnings] == [True] * shared
+    assert [f"--split-by {name}" in each for each in schema.warnings] == [shared] * (kind == "id")
     if kind in ("id", "name") or name == "race":
         (sentence,) = (*schema.warnings, *schema.guesses)
         overruled = TableSchema.fit(rows, **python_remedy(sentence)).notes[0]
@@ -314,3 +319,11 @@ def test_pythons_own_numbers_ignore_the_decimal_mark_of_text():
 def test_day_numbers_among_dates_are_dates(file):
     frame = read_table(file({"x": ["45323", "2024-02-02"]})).frame
     assert frame["x"].tolist() == [DAY("2024-02-01"), DAY("2024-02-02")]
+
+
+@pytest.mark.parametrize(
+    ("form", "flag"), [("cats/{}.JPG", "--image x"), ("这家店的汤很好喝第{}天", "--text x")]
+)
+def test_images_and_texts_without_spaces_are_no_ids(form, flag):
+    schema = TableSchema.fit(pd.DataFrame({"x": map(form.format, ROWS), "other": ROWS / 7}))
+    assert (flag in schema.guesses[0], schema.warnings) == (True, ())

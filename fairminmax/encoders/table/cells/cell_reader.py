@@ -66,6 +66,10 @@ def _values(column: ColumnCells) -> Any:
         return finish_numbers(column, cells)
     if not is_text(cells):
         return finish_numbers(column, narrowed(cells.to_numpy()))
+    if column.ticks and column.reading.kind in ("", "duration", "text") and column.extended:
+        column.settle(kind="duration")
+        ticks = pc.if_else(pc.equal(cells, ""), None, cells).cast(pa.float64()).to_numpy()
+        return pd.Series(pd.to_timedelta(ticks / column.ticks, "s"))
     may_be_typed = column.reading.kind != "text" and not column.reading.category
     if may_be_typed and (numbers := read_plain_numbers(column)) is not None:
         return finish_numbers(column, numbers)
@@ -108,11 +112,13 @@ def _words(column: ColumnCells) -> pd.Series | NDArray[Any]:
     texts = column.texts.to_pylist()
     if column.reading.category and all(map(_WHOLE.fullmatch, texts)):
         return narrowed(np.array([float(text or "nan") for text in texts])[column.codes])
-    if changes := respellings(texts, np.bincount(column.codes, column.counts).tolist()):
+    counts = np.bincount(column.codes, column.counts).tolist()
+    if changes := {} if column.reading.category else respellings(texts, counts):
         example = min(changes)
         column.note(
             f"{len(changes):,} other spelling(s) were unified, such as {example[:40]!r} with "
-            f"{changes[example][:40]!r}."
+            f"{changes[example][:40]!r}.",
+            f"If they are different values, give {remedy('categorical', column.name)}.",
         )
     return column.as_words([changes.get(text, text) for text in texts])
 

@@ -90,6 +90,7 @@ class ColumnCells:
         self.name, self.cells = grid.names[j], grid.columns[j]
         self.has_stored_numbers = j in grid.stored_numbers
         self.objects = grid.stored[j] if j in grid.binary or j in grid.lists else None
+        self.stated_zone, self.ticks = grid.zones.get(j), grid.ticks.get(j)
         self.counts, self.lines = grid.tallies.get(j, (None, grid.lines))
         self.guessing, self.extended = known is None, known != ColumnReading()
         self.reading = known or ColumnReading(category=j in grid.categories)

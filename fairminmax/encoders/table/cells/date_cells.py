@@ -21,6 +21,13 @@ from fairminmax.encoders.table.dates import (
     looks_like_date,
     parse_dates,
 )
+from fairminmax.encoders.table.zones import (
+    offsets_in,
+    on_clock_of,
+    unexpected_zone,
+    usual_offset,
+    zoned,
+)
 from fairminmax.groups.spellings import NO_ANSWER_WORDS, NO_NUMBER_WORDS
 
 _GLANCE = 20
@@ -74,7 +81,7 @@ def read_dates(column: ColumnCells) -> Any:
         column.note(
             f"the two-digit years were read as {first} to {last}.",
             "For other centuries, give the latest possible year with --latest-year (in Python, "
-            "convert the column to dates first).",
+            "read_table's latest_year).",
         )
     if column.guessing:
         column.settle(kind="date", latest_year=latest_year if years else None)
@@ -83,10 +90,34 @@ def read_dates(column: ColumnCells) -> Any:
                 "months or quarters were read as the dates of their first days.",
                 f"If they are categories, give {remedy('categorical', column.name)}.",
             )
+    times = _with_zone(column, moments, offsets_in(full))
     if not strays.any():
-        return moments[column.codes]
-    written = np.where(np.isnat(moments), "", moments.astype(str))
+        return times.iloc[column.codes].reset_index(drop=True)
+    written = np.where(np.isnat(moments), "", times.astype(str).to_numpy(object))
     return column.as_words(np.where(strays, texts, written).tolist())
+
+
+def _with_zone(column: ColumnCells, moments: Any, offsets: Any) -> pd.Series:
+    """Times that give a zone, in the one that the format states, or else in their usual one."""
+    offsets[np.isnat(moments)] = np.nan
+    usual = usual_offset(offsets)
+    if column.guessing:
+        column.settle(zone=column.stated_zone or usual)
+    if not usual:
+        return pd.Series(moments)
+    if column.reading.zone == "":
+        column.findings.conflicts[column.name] = unexpected_zone(column.name)
+        return pd.Series(on_clock_of("", moments, offsets))
+    if (
+        column.guessing
+        and len(set(offsets[~np.isnan(offsets)])) > 1
+        and column.reading.zone == usual
+    ):
+        column.note(
+            f"the times have several offsets from UTC, and were all put on the clock of {usual}.",
+            "Give new times with their offsets too.",
+        )
+    return zoned(column.reading.zone or "UTC", moments, offsets)
 
 
 def _day_first(column: ColumnCells, dates: list[str]) -> bool:

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from fairminmax.encoders.table.cells.cell_reader import read_cells
 from fairminmax.encoders.table.cells.column_cells import Findings
 from fairminmax.encoders.table.cells.grid import Grid, text_cells
 from fairminmax.encoders.table.cells.overrides import Overrides
 from fairminmax.encoders.table.cells.reading import ColumnReading, Reading
+from fairminmax.encoders.table.zones import zone_of
 from fairminmax.groups.spellings import is_numeric
 
 
@@ -35,10 +37,13 @@ def read_columns(
         has_missing = bool(overrides.missing_in(name) or (known and known.missing))
         cells = _cells(column, has_missing) if rows else None
         if cells is None:
-            readings[name] = known or ColumnReading("date" if column.dtype.kind == "M" else "")
+            readings[name] = known or _typed(column)
             continue
-        if isinstance(column.dtype, pd.CategoricalDtype):
+        stored = getattr(column.dtype, "pyarrow_dtype", pa.null())
+        if isinstance(column.dtype, pd.CategoricalDtype) or pa.types.is_dictionary(stored):
             grid.categories.add(len(grid.names))
+        if column.dtype.kind == "M":
+            grid.zones[len(grid.names)] = zone_of(column)
         # Python's own numbers have a decimal point, as do those that a file's reader rewrote.
         is_mixed = column.dtype == object and pd.api.types.infer_dtype(column) != "string"
         if is_mixed or (earlier and earlier.kind == "number"):
@@ -53,6 +58,12 @@ def read_columns(
         if new is not old
     }
     return columns | changed, readings | read, findings
+
+
+def _typed(column: pd.Series) -> ColumnReading:
+    if column.dtype.kind == "M":
+        return ColumnReading("date", zone=zone_of(column))
+    return ColumnReading("duration" if column.dtype.kind == "m" else "")
 
 
 def _cells(column: pd.Series, has_missing: bool) -> Any:

@@ -30,6 +30,8 @@ class Grid:
         stored: The columns that the format holds in a type of its own, as it holds them.
         binary: Those of them with bytes, such as images, for which `columns` has only a caption.
         lists: Those of them with lists.
+        zones: For a column of times, the zone that the format states.
+        ticks: For a column of durations, how many of its units make a second.
         tallies: For a column that holds each of a longer one's values once, the rows that have
             each value and the line of the first.
         blank_lines: The lines of the rows that were skipped because they hold nothing.
@@ -47,6 +49,8 @@ class Grid:
     stored: dict[int, Any] = field(default_factory=dict)
     binary: set[int] = field(default_factory=set)
     lists: set[int] = field(default_factory=set)
+    zones: dict[int, str] = field(default_factory=dict)
+    ticks: dict[int, int] = field(default_factory=dict)
     tallies: dict[int, tuple[Any, Any]] = field(default_factory=dict)
     blank_lines: Sequence[int] = ()
     unit_of_rows: str = "line"

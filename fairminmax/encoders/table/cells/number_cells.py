@@ -15,7 +15,7 @@ from fairminmax.encoders.table.cells.missing_codes import (
 )
 from fairminmax.encoders.table.cells.overrides import remedy
 from fairminmax.encoders.table.cells.partial_dates import dates_in_numbers, named_like_date
-from fairminmax.encoders.table.cells.units import SYMBOLS, Quantities
+from fairminmax.encoders.table.cells.units import SYMBOLS, Quantities, other_unit
 from fairminmax.encoders.table.cells.written_numbers import WrittenNumbers, matches
 from fairminmax.errors import InputError
 from fairminmax.groups.spellings import (
@@ -122,11 +122,9 @@ def _unit(column: ColumnCells, quantities: Quantities) -> str | None:
     """The unit to take off the numbers. Numbers in different units are not converted."""
     units, known = quantities.units, column.reading.unit
     if not column.guessing:
-        if known and (others := [unit for unit in units if unit != known and unit in SYMBOLS]):
-            column.findings.conflicts[column.name] = (
-                f"Column {column.name!r} was in {known} in training, but here has values in "
-                f"{others[0]}. They are not converted."
-            )
+        others = [unit for unit in units if unit != known and unit in SYMBOLS]
+        if others and (known or "%" in others):
+            column.findings.conflicts[column.name] = other_unit(column.name, known, others[0])
         return known
     if not units:
         return None

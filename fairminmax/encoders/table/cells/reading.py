@@ -3,7 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import pandas as pd
@@ -18,12 +18,13 @@ class ColumnReading:
     """The conventions of one column. The defaults are how release 0.1 read every column.
 
     Attributes:
-        kind: "number", "date", "text" or "as written"; or "" to let the values decide again.
+        kind: "number", "date", "duration", "text" or "as written"; or "" to let the values decide.
         category: Whether the file or the user says that the values are categories.
         decimal: The decimal mark, if the values had one.
         unit: The currency or unit that stood beside the numbers.
         day_first: Whether 01/02/2024 starts with the day, if there were such dates.
         latest_year: The latest year that two digits can stand for.
+        zone: The zone of the times, or "" if they had none. With None they are put in UTC.
         missing: The words and codes that mean "no value", beyond the usual words.
         na_is_value: Whether "NA" is a value, such as North America.
         only_blanks: Whether nothing but a blank is missing.
@@ -40,6 +41,7 @@ class ColumnReading:
     na_is_value: bool = False
     only_blanks: bool = False
     warning: str = ""
+    zone: str | None = None
 
     def described(self) -> list[str]:
         """The conventions that changed a value's meaning, a phrase for each."""
@@ -105,6 +107,11 @@ class Reading:
         # As one string, because pandas copies attrs deeply whenever a column is taken.
         frame.attrs[_ATTRS_KEY] = json.dumps({**self.to_dict(), "types": _types(frame)})
 
+    @staticmethod
+    def units_in(frame: pd.DataFrame) -> dict[str, str]:
+        """The units that were taken off the numbers of a frame that was read from a file."""
+        return _units(frame.attrs[_ATTRS_KEY]) if _ATTRS_KEY in frame.attrs else {}
+
     @classmethod
     def attached_to(cls, frame: pd.DataFrame) -> Self:
         """What `attach` left, for those columns that still have the type that they had."""
@@ -117,6 +124,12 @@ class Reading:
 
 AS_WRITTEN = ColumnReading("as written")
 RELEASE_0_1 = Reading(others=ColumnReading())
+
+
+@lru_cache(maxsize=4)
+def _units(attached: str) -> dict[str, str]:
+    columns = json.loads(attached)["columns"]
+    return {column_key(name): each["unit"] for name, each in columns.items() if "unit" in each}
 
 
 def _types(frame: pd.DataFrame) -> dict[str, str]:

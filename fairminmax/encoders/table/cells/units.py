@@ -31,6 +31,13 @@ def unit_key(unit: str) -> str:
     return key.removesuffix("s") if len(key) > 2 else key
 
 
+def other_unit(name: str, known: str | None, found: str) -> str:
+    """The warning for a column whose unit is not that of training."""
+    was = f"was in {known}" if known else "had no unit"
+    fate = "They are read as fractions" if found == "%" else "They are not converted"
+    return f"Column {name!r} {was} in training, but here has values in {found}. {fate}."
+
+
 class Quantities:
     """Some texts, each split into its number and its unit where it has one.
 
