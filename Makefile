@@ -36,6 +36,7 @@ pictures: .venv/.dev
 	$(BIN)/python -m benchmarks.result_picture
 	$(BIN)/python -m benchmarks.dashboard_picture
 	$(BIN)/python -m benchmarks.method_picture
+	$(BIN)/python -m benchmarks.stream_picture
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -61,14 +61,18 @@ nav:
   - Home: index.md
   - getting-started.md
   - how-it-works.md
-  - Guides:
+  - coming-from.md
+  - Training:
       - tables.md
       - estimator.md
       - text-and-images.md
+      - requirements.md
+      - after-deployment.md
+      - troubleshooting.md
+  - Your own network:
       - training-loop.md
       - frameworks.md
       - options.md
-      - troubleshooting.md
   - Measuring:
       - reports.md
       - metrics.md

@@ -2,6 +2,7 @@
 
 import io
 import re
+import textwrap
 from pathlib import Path
 
 from rich.console import Console
@@ -14,11 +15,12 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 
 def printed_results(report: Report) -> str:
-    """What the command prints after its notes on the columns."""
+    """The command's first table, and its finding."""
     output = io.StringIO()
     print_report(report, Console(file=output, width=90, color_system=None))
     text = "".join(line.rstrip() + "\n" for line in output.getvalue().splitlines())
-    return text[text.index("Test accuracy by group") :]
+    table = text[text.index("Test accuracy by group") :].split("\n\n")[0]
+    return f"{table}\n\n{textwrap.fill(report.summary, 90)}\n"
 
 
 def main() -> None:

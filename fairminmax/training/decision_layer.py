@@ -38,6 +38,12 @@ class DecisionLayer(nn.Module):
     Attributes:
         tradeoff: The trade-off in use. This and the next are not part of the `state_dict`.
         requirements: As the estimator's `requirements_`.
+
+    Examples:
+        >>> y = torch.arange(200) % 2
+        >>> fitted, restored = fit_decision(y + torch.arange(200).sin(), y), DecisionLayer()
+        >>> restored.load_state_dict(fitted.state_dict())
+        <All keys matched successfully>
     """
 
     group_weight: Tensor
