@@ -207,15 +207,17 @@ def _too_good(frozen: ClassifierModels, fitting: CrossFitting) -> list[str]:
     if len(some.rows) < 100 or not fitting.rows.encoder.width:
         return []
 
+    own = replace(fitting, label=some)
+
     def accuracy(families: Sequence[FoldModels]) -> float:
-        logits = out_of_fold(families, fitting.rows[some.rows], some.folds).mean(1)
+        logits = out_of_fold(families, own.rows[some.rows], some.folds).mean(1)
         return float(
             np.average(to_probabilities(logits).argmax(1) == some.class_ids, 0, some.weights)
         )
 
     if (theirs := accuracy([frozen])) < 0.85:
         return []
-    ours = accuracy(replace(fitting, label=some).built_in_families())
+    ours = accuracy(own.built_in_families())
     if 1 - theirs > (1 - ours) / 2.5 or theirs - ours < 0.05:
         return []
     return [
