@@ -49,10 +49,11 @@ class AveragedModel:
                 module.register_state_dict_pre_hook(hook) for module in self._model.modules()
             ]
 
-    def end_epoch(self) -> None:
-        if self.optimizer._algorithm.block is None:
-            self.offer()
-        else:  # A hook may call `flush` now.
+    def pause(self) -> None:
+        """An epoch or a validation is over, and hooks may now keep the model."""
+        if self._between_steps and self.optimizer._algorithm.block is None:
+            self.lend()
+        else:  # With blocks, a hook may call `flush`, which needs the last iterate.
             self.take_back()
 
     def end_training(self, *, adopt: bool = True) -> None:

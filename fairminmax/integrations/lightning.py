@@ -130,7 +130,9 @@ class MinMaxCallback(Callback):
     def on_train_epoch_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         """Give the module the average, for the hooks that keep the best model."""
         for average in self._averages:
-            average.end_epoch()
+            average.pause()
+
+    on_validation_end = on_train_epoch_end
 
     def on_train_end(self, trainer: "Trainer", pl_module: "LightningModule") -> None:
         """Leave the module with the average."""

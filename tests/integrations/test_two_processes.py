@@ -1,4 +1,4 @@
-"""MinMaxTrainer on two processes, replicated and under FSDP2, against one process."""
+"""Lightning and MinMaxTrainer, replicated and under FSDP2, on two processes against one."""
 
 import torch
 
@@ -18,6 +18,7 @@ def test_two_processes_train_resume_evaluate_and_refuse_as_one(tmp_path):
         assert "disagree on groups" in order
         assert "'stranger', which is not among" in stranger
         assert "own loss" in loss
+        assert_close(*results["lightning"])
         for way in ("replicated", "FULL_STATE_DICT", "SHARDED_STATE_DICT"):
             assert_close(results[way], alone)
         if two_processes.SHARDS_ON_LOADING:

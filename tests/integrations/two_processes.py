@@ -1,5 +1,6 @@
-"""MinMaxTrainer runs that are the same on any number of processes. torchrun runs this file."""
+"""Runs that are the same on any number of processes. torchrun runs this file."""
 
+import gc
 import sys
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from accelerate.utils import FullyShardedDataParallelPlugin
 
 from fairminmax.errors import InputError
 from fairminmax.optim._torch.tensors import is_sharded, reshard, whole
+from tests.integrations.test_lightning import Classifier, loader, trainer_with
 from tests.integrations.tiny_transformers import GROUPS, InOrder, model_for, rows_for, trainer_for
 
 
@@ -92,9 +94,20 @@ def refusals(folder, rank):
     return messages
 
 
+def lightning_run():
+    """What the callback logs from each process's half of the rows, and the figure of them all."""
+    module = Classifier()
+    trainer = trainer_with(max_epochs=2, strategy="ddp", devices=2)
+    trainer.fit(module, loader(), loader())
+    return trainer.callback_metrics["val_worst_group_loss"].item(), float(
+        module.metrics().worst_group_loss
+    )
+
+
 SHARDS_ON_LOADING = hasattr(transformers.PreTrainedModel, "is_distributed_loading_by_transformers")
 
 if __name__ == "__main__":
+    gc.freeze()
     out = Path(sys.argv[1])
     results = {"replicated": resumed_run(out / "replicated", 2)}
     rank = torch.distributed.get_rank()
@@ -109,6 +122,7 @@ if __name__ == "__main__":
         }
         sharding = {"kind": ShardingOnCpus, "fsdp": "full_shard auto_wrap", "fsdp_config": config}
         results[kind] = resumed_run(out / kind, 2, **sharding)
+    results["lightning"] = lightning_run()
     torch.save(results, out / f"{rank}.pt")
     torch.distributed.barrier()
     torch.distributed.destroy_process_group()

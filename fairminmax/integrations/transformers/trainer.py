@@ -270,7 +270,7 @@ class _ShowAverage(TrainerCallback):
         self._average.end_step()
 
     def on_epoch_end(self, *_: Any, **__: Any) -> None:
-        self._average.end_epoch()
+        self._average.pause()
 
     def on_train_end(self, args: Any, state: Any, *_: Any, **__: Any) -> None:
         holds_the_best = args.load_best_model_at_end and state.best_model_checkpoint

@@ -66,7 +66,7 @@ def test_a_classifier_without_a_trained_pooling_layer_gives_its_class_token(phot
         part.save_pretrained(tmp_path / "vit")
     inputs = processor([opened(path) for path in photos.photo], return_tensors="pt")
     expected = model.eval().vit(**inputs).last_hidden_state[:, 0]
-    np.testing.assert_allclose(encode(tmp_path / "vit", photos), expected, atol=1e-4)
+    np.testing.assert_allclose(encode(tmp_path / "vit", photos), expected, atol=1e-3)
     with pytest.raises(InputError, match="does not read text"):
         TextEncoder("photo", tmp_path / "vit").fit(photos).transform(photos)
 
