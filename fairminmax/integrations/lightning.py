@@ -115,7 +115,7 @@ class MinMaxCallback(Callback):
         hook = _AveragedState(self._averages)
         self._hook = pl_module.register_state_dict_post_hook(hook)  # type: ignore[no-untyped-call]
 
-    def on_train_batch_start(self, *_: Any) -> None:
+    def on_train_batch_start(self, *_: Any, **__: Any) -> None:
         """Give the module back the parameters that it is trained from."""
         for average in reversed(self._averages):
             average.start_step()

@@ -108,6 +108,10 @@ SHARDS_ON_LOADING = hasattr(transformers.PreTrainedModel, "is_distributed_loadin
 
 if __name__ == "__main__":
     gc.freeze()
+    # Transformers 5.0 resumes onto the device "cpu:0", which torch.load does not know.
+    torch.serialization.register_package(
+        0, lambda _: None, lambda storage, device: storage if device == "cpu:0" else None
+    )
     out = Path(sys.argv[1])
     results = {"replicated": resumed_run(out / "replicated", 2)}
     rank = torch.distributed.get_rank()

@@ -31,7 +31,7 @@ def accept_plain_state(optimizer: Any, state_dict: dict[str, Any]) -> dict[str, 
 def was_uncrossed(checkpoint: Any, output_dir: Any, groups: Sequence[str]) -> bool:
     """Whether the run to resume has these groups as they are, and so has to keep them."""
     if checkpoint is True and Path(output_dir).is_dir():
-        checkpoint = get_last_checkpoint(output_dir)
+        checkpoint = get_last_checkpoint(output_dir)  # type: ignore[no-untyped-call]
     if isinstance(checkpoint, bool | None) or not Path(checkpoint, OPTIMIZER_NAME).is_file():
         return False
     state = torch.load(Path(checkpoint, OPTIMIZER_NAME), "cpu", weights_only=True, mmap=True)

@@ -179,7 +179,7 @@ class EvaluatingTrainer(ScoringTrainer):
         outputs, n_sequences = as_outputs(call.outputs), count_rows(inputs, labels, None)
         try:
             losses, task, _ = self._loss.scored(call, n_sequences, n_labels)
-            hits, n_rows = task and task.hits(), self._batch_rows or n_sequences
+            hits, n_rows = None if task is None else task.hits(), self._batch_rows or n_sequences
             sums = row_sums(by_row(losses, inputs, n_rows), hits and by_row(hits, inputs, n_rows))
             class_ids = self._class_ids(labels)
         except (IndexError, RuntimeError, ValueError, InputError) as error:

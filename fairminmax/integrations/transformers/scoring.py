@@ -138,7 +138,7 @@ class ScoringTrainer(Trainer):
             return expected
         if labels.is_floating_point() and len(labels.unique()) < 2:
             return None  # They may be the first few values of a regression.
-        return task and task.n_classes
+        return None if task is None else task.n_classes
 
     def _class_ids(self, labels: Any) -> Tensor | None:
         """What the groups are crossed with. A row labelled -100 is masked, so any class will do."""
@@ -150,8 +150,8 @@ class ScoringTrainer(Trainer):
                 'the model problem_type="multi_label_classification", or pass by_label=False.'
             )
         count = classes if isinstance(classes, int) else len(classes)
-        labels = labels.reshape(-1)
-        return labels.long().masked_fill(_odd(labels, count) | (labels.long() == IGNORED), 0)
+        flat: Tensor = labels.reshape(-1)
+        return flat.long().masked_fill(_odd(flat, count) | (flat.long() == IGNORED), 0)
 
     def _odd_labels(self, labels: Any) -> Tensor | None:
         """The rows whose label is none of the classes, if there are any."""

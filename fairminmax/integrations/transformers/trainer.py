@@ -66,6 +66,8 @@ class MinMaxTrainer(EvaluatingTrainer):
         (True, True)
     """
 
+    model_init: Any
+
     def __init__(
         self,
         *args: Any,
