@@ -33,7 +33,8 @@ def learn_from(
 ) -> tuple[UpdateHistory, list[str]]:
     """Update `model` in place. Return the history of this file alone, and warnings about it."""
     flags = columns.read_options(file, **reading)
-    stretches, digest, skipped = [], 0, model.n_unlabelled_
+    stretches: list[Stretch] = []
+    digest, skipped = 0, model.n_unlabelled_
     before = start = _seen(model)
     with read_file_in_chunks(file, "Updating", **flags) as table:
         of_chunks, sample = ChunkWarnings(table), DriftSample(model.schema_, table.rows)
@@ -113,7 +114,7 @@ def _in_order(
 
 def _digest(frame: pd.DataFrame, model: MinMaxClassifier, columns: RunColumns) -> int:
     """The same for the same rows, whatever the file's name, format and order."""
-    used = {note.column for note in model.column_notes_} | {columns.target, columns.time}
+    used = {note.column for note in model.column_notes_} | {columns.target, columns.time or ""}
     hashes = np.zeros(len(frame), dtype=np.uint64)
     for name in sorted(used.union(columns.groups).intersection(frame)):
         column = frame[name]

@@ -45,7 +45,7 @@ def meet(evidence: Evidence, plain: Decision, one_threshold: bool = False) -> De
     curve, chosen = _curve(choosing, requirements, objective.costs is not None)
     tradeoff = chosen if tradeoff is None else tradeoff
 
-    plain_answers = decided_probabilities(rows.joint, plain.gains).argmax(1)
+    plain_answers: Ids = decided_probabilities(rows.joint, plain.gains).argmax(1)
     may_stay = objective.costs is None and not is_confident and not one_threshold
     may_stay &= objective.tradeoff in (None, plain.tradeoff)
 
@@ -73,7 +73,7 @@ def meet(evidence: Evidence, plain: Decision, one_threshold: bool = False) -> De
     for each in requirements:
         without = answers_under([other for other in requirements if other != each])
         prices = np.subtract(_accuracies(ledger, without), _accuracies(ledger, answers))
-        value = float(ledger.sets.value(each, counts))
+        value = round(float(ledger.sets.value(each, counts)), 12)
         results.append(RequirementResult(str(each), value, each.is_met(value), *prices.tolist()))
     effective = partial(ledger.effective_rows, answers)
     limits = [ledger.sets.limit(each, counts, effective, _LIMIT_ALPHA) for each in requirements]

@@ -63,14 +63,14 @@ def solve(
 ) -> Solution:
     """The best rule that was found to meet `requirements`; if none does, the nearest."""
     game, found = _Game(ledger, requirements, tradeoff), []
-    is_budget = requirements and all(each.figure.over == "overall" for each in requirements)
+    is_budget = bool(requirements) and all(each.figure.over == "overall" for each in requirements)
     for rounds in (_ROUNDS, 2 * _ROUNDS)[: 1 + patient]:  # A rule at the very edge takes longer.
         tried = game.play(rounds)
         found.append(best := min(tried, key=_rank))
-        if ledger.positive is not None and (is_budget or best.excess):
-            found += map(
-                game.best_threshold, [best, tried[0], tried[-1]][: 3 if best.excess else 1]
-            )
+        if ledger.positive is not None and (is_budget or tried[0].excess):
+            # Where the game chases small groups' noise, one moved threshold may cost far less.
+            starts = [best] * (is_budget or best.excess > 0) + [tried[0]]
+            found += map(game.best_threshold, starts + tried[-1:] * (best.excess > 0))
         if not min(found, key=_rank).excess:
             break
     return min(found, key=_rank)

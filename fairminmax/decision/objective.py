@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
@@ -55,7 +54,7 @@ class Objective:
         elif len(labels.classes) == 2:
             positive = 1
         check_positive(requirements, positive)
-        if confidence is not None and not (isinstance(confidence, Real) and 0.5 <= confidence < 1):
+        if confidence is not None and not 0.5 <= checked_number("confidence", confidence) < 1:
             raise InputError(
                 f"confidence must be at least 0.5 and below 1, such as 0.95; got {confidence!r}."
             )

@@ -142,7 +142,7 @@ class Stream:
             else strata[:, :1] * 0 + 1
         )
         if (homeless := (cells < 0) & ((slots >= n_classes) | (self.hedge is None))).any():
-            places = slots[homeless] // n_classes, slice(None), slots[homeless] % n_classes
+            places: Any = slots[homeless] // n_classes, slice(None), slots[homeless] % n_classes
             np.add.at(self.strata, places, (strata * weights[:, None])[rows[homeless]])
         if (hedge := self.hedge) is None:
             return np.asarray(scored != class_ids)
@@ -188,7 +188,8 @@ class Stream:
         large = (sizes if self.by_label else sizes.sum(1, keepdims=True)) >= self.least_rows
         if not large.any():
             return
-        shares, errors, counts = [], [], []
+        shares: list[Floats] = []
+        errors, counts = [], []
         total = self.tally.counts[1, 0].sum()
         for group, place in np.argwhere(large).tolist():
             classes = np.arange(sizes.shape[1]) == place if self.by_label else sizes[group] >= 0

@@ -78,7 +78,7 @@ class StreamHedge:
 
     def row_weights(self) -> Floats:
         """What being in each cell adds to the weight of a row's loss, which starts at 1 - t."""
-        return self.tradeoff * self.weights / np.maximum(self.shares, _LEAST_SHARE / 3)
+        return np.asarray(self.tradeoff * self.weights / np.maximum(self.shares, _LEAST_SHARE / 3))
 
     def step(self, total_weight: float) -> None:
         (*rows, known), (*mistakes, _) = self.pending / total_weight

@@ -42,7 +42,7 @@ class StreamTally:
     def add(self, slots: Ids, answers: Ids, weights: Floats) -> None:
         """A slot is a group's number times the number of classes, plus the class."""
         places = slots * self.counts.shape[-1] + answers
-        for table, values in zip(self.counts, (1.0, weights, weights**2), strict=True):
+        for table, values in zip(self.counts, (weights**0, weights, weights**2), strict=True):
             np.add.at(table.reshape(-1), places, values)
 
     def by_outcome(self, counts: Floats, cell_of: Ids, positive: int | None) -> Any:

@@ -41,7 +41,7 @@ class EncodedRows:
         """A number for each row, which only equal rows share."""
         draw, keys = np.random.default_rng(0), np.zeros(len(self))
         for block in self.table, self.dense, self.sparse:
-            factors = draw.normal(size=block.shape[1])
+            factors = draw.normal(size=(int(block.shape[1]),))
             if sparse.issparse(block):
                 keys += block @ factors
             else:  # Unlike a product of matrices, this rounds equal rows alike.

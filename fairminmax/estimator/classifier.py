@@ -142,6 +142,8 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         True
     """
 
+    _fitted: FittedModel
+
     __module__ = "fairminmax"  # Pickles name the class by it, wherever this file may move.
     __metadata_request__fit = {"sensitive_features": True}  # noqa: RUF012
     __metadata_request__partial_fit = {"sensitive_features": True}  # noqa: RUF012
@@ -339,7 +341,7 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         chances, rows = self.predict_proba(X), self._rows(X, y, None, sample_weight, least_rows=0)
         weights = rows.weights * ~unlabelled(rows.y)
         if not weights.any():
-            raise InputError("No row has a label. Give some labelled rows to score.")
+            raise InputError("No row has both a label and a weight above zero. Give some that do.")
         right = chances.argmax(1) == self._fitted.coders.labels.transform(rows.y)
         return float(np.average(right, weights=weights))
 
@@ -371,7 +373,7 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         """The rows since `fit`, each predicted before it was learned from; or None."""
         check_is_fitted(self)
         fitted = self._fitted
-        metrics = fitted.updates and fitted.updates.metrics(fitted.coders, fitted.decision)
+        metrics = fitted.updates.metrics(fitted.coders, fitted.decision) if fitted.updates else None
         return metrics and replace(metrics, warnings=(*metrics.warnings, *stream_notes(fitted)))
 
     @property

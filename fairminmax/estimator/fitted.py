@@ -122,7 +122,7 @@ class FittedModel:
             **self.updated_attributes(),
             "small_groups_": self.coders.small_groups,
             "column_notes_": found.column_notes,
-            "notes_": (*found.notes, *decision.notes, *decision.warnings),
+            "notes_": (*found.notes, *self._positive_note(), *decision.notes, *decision.warnings),
             "requirements_": decision.results,
             "schema_": encoder.table and encoder.table.schema,
             "n_encoded_features_": encoder.width,
@@ -137,3 +137,14 @@ class FittedModel:
             names = [note.column for note in found.column_notes]
             attributes["feature_names_in_"] = np.array(names, dtype=object)
         return attributes
+
+    def _positive_note(self) -> list[str]:
+        objective = self.decision.objective
+        if objective.positive is None or not any(
+            r.figure.needs_positive for r in objective.requirements
+        ):
+            return []
+        name = self.coders.labels.names[objective.positive]
+        return [
+            f'The rates in the requirements are those of the class "{name}", the positive label.'
+        ]

@@ -76,7 +76,8 @@ class Rows:
         subjects = None if subjects is None else label_column(subjects, "subjects")
         marks = _checked_validation(validation, X.shape[0])
         _check_lengths(X, y=y, sensitive_features=frame, subjects=subjects)
-        return cls(X, y, frame, checked_sample_weight(sample_weight, X.shape[0]), marks, subjects)
+        weights = checked_sample_weight(sample_weight, X.shape[0], may_be_zero=not least_rows)
+        return cls(X, y, frame, weights, marks, subjects)
 
     def __len__(self) -> int:
         return len(self.weights)

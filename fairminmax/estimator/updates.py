@@ -75,7 +75,7 @@ class Updates:
 
     def alerts(self, coders: Coders) -> tuple[Alert, ...]:
         pairs = zip(self.cell_keys(coders), self.stream.watches, strict=True)
-        raised = [watch.alert(name) for name, watch in pairs if watch.raised_at]
+        raised = [alert for name, watch in pairs if (alert := watch.alert(name))]
         return tuple(sorted(raised + self.stream.tally.broken, key=lambda alert: alert.row))
 
     def metrics(self, coders: Coders, decision: Decision) -> "GroupMetrics | None":

@@ -38,7 +38,7 @@ def _codes(column: pd.Series) -> Ids:
     """Numbers from 0 that are equal where the values are."""
     is_whole = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu" and len(column)
     if is_whole and 0 <= column.min() <= column.max() < len(column):
-        return column.to_numpy(np.int64)
+        return np.asarray(column, dtype=np.int64)
     return distinct(column)[0].astype(np.int64, copy=False) + 1
 
 

@@ -135,7 +135,9 @@ class RowKinds:
                 ),
                 np.concatenate(weights) if weights else None,
             )
-        return replace(first, columns=columns, sums=sums, scale=scale, each_row=each_row)
+        return replace(
+            first, columns=columns, sums=np.asarray(sums, float), scale=scale, each_row=each_row
+        )
 
     @property
     def truth(self) -> pd.Series:

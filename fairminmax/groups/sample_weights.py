@@ -9,12 +9,15 @@ from fairminmax.errors import InputError
 from fairminmax.groups.raw_columns import as_array
 
 
-def checked_sample_weight(sample_weight: Any, n_rows: int) -> NDArray[np.float64]:
+def checked_sample_weight(
+    sample_weight: Any, n_rows: int, may_be_zero: bool = False
+) -> NDArray[np.float64]:
     """A float64 copy with one weight for each row. None gives every row a weight of 1.
 
     Args:
         sample_weight: Finite numbers that are not negative and not all zero, or None.
         n_rows: How many there must be.
+        may_be_zero: Whether all may be zero, as in one batch of many.
 
     >>> checked_sample_weight([2, 0, 1], 3).tolist()
     [2.0, 0.0, 1.0]
@@ -41,6 +44,6 @@ def checked_sample_weight(sample_weight: Any, n_rows: int) -> NDArray[np.float64
                 f"sample_weight is {fault} in {rows.sum():,} of {n_rows:,} rows, first at position "
                 f"{rows.argmax():,}. Give each row a finite weight of 0 or more; 0 leaves it out."
             )
-    if not weights.any():
+    if not weights.any() and not may_be_zero:
         raise InputError("sample_weight is zero in every row. Give some rows a weight above zero.")
     return weights

@@ -196,8 +196,18 @@ class OwnClassifier(Stack):
             task.notes.add(f"{stage} cannot read X as it is, so it was given encoded features.")
         if not models.weighted:
             task.notes.add(f"{stage} takes no row weights, so only the later steps used them.")
+        table = fitting.rows.encoder.table
         if isinstance(self.model, FrozenEstimator):
             task.notes.warn(*_too_good(models, fitting))
+        elif table is not None and models.reads_raw and not isinstance(self.model, Pipeline):
+            task.notes.warn(
+                *(
+                    f'The column "{note.column}" looks like an id, and {stage} is given it all the '
+                    "same. An id can give the label away in training and mean nothing later: drop it."
+                    for note in table.schema.notes
+                    if note.kind == "id"
+                )
+            )
         return [models]
 
 

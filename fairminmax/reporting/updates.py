@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-from fairminmax.evaluation.group_results import GroupMetrics, Interval
+from fairminmax.evaluation.group_results import GroupMetrics
+from fairminmax.evaluation.intervals import Interval
 from fairminmax.reporting.report_sections import RequirementResult
 
 _MOST_STRETCHES = 200

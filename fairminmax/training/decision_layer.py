@@ -200,7 +200,7 @@ def _sensitive(group: Any) -> tuple[Any, bool]:
     if ids.dtype.kind not in "biuf":
         return group, False
     if ids.ndim == 2 and ids.shape[1] > 1 and np.isin(ids, (0, 1)).all():
-        return np.where(ids.astype(bool), "yes", None), True
+        return np.array([None, "yes"])[ids.astype(int)], True
     return pd.DataFrame(ids).where(lambda values: values >= 0).map(str, "ignore").to_numpy(), False
 
 

@@ -67,7 +67,7 @@ def test_it_starts_with_no_jump_scores_before_it_learns_and_leaves_copies_alone(
 
 def test_neither_batches_nor_saving_change_the_result_and_the_size_does_not_grow(model, tmp_path):
     data = rows(430, 1, shift=-2, groups=("F", "M", "X"))
-    weights = 1 + np.arange(430) % 3
+    weights = np.arange(430) % 7
     whole = updated(model, data, sample_weight=weights)
     first, rest = ([column[part] for column in data] for part in (slice(150), slice(150, None)))
     save_model(updated(model, first, 1, sample_weight=weights[:150]), tmp_path)

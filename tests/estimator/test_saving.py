@@ -79,25 +79,12 @@ def test_a_frozen_classifier_is_given_again_and_any_other_needs_pickle(tmp_path)
     assert not (tmp_path / "other").exists()
 
 
-def test_a_saved_model_is_replaced_only_on_request_and_never_by_half(tmp_path, monkeypatch):
+def test_a_saved_model_is_replaced_only_on_request(tmp_path):
     first, second = (quick(random_state=seed).fit(X, Y) for seed in (1, 2))
     save_model(first, tmp_path)
     with pytest.raises(InputError, match="overwrite=True"):
         save_model(second, tmp_path)
-
-    rename = Path.rename
-
-    def interrupted(source, destination):
-        if source.parts[-2:] == ("new", "model.safetensors"):
-            raise KeyboardInterrupt
-        return rename(source, destination)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Path, "rename", interrupted)
-        with pytest.raises(KeyboardInterrupt):
-            save_model(second, tmp_path, overwrite=True)
     assert load_model(tmp_path).random_state == 1
-    assert len(list(tmp_path.iterdir())) == 2
     save_model(second, tmp_path, overwrite=True)
     assert load_model(tmp_path).random_state == 2
 

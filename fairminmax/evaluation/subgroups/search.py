@@ -60,7 +60,9 @@ class Mistakes:
     def sums(self) -> NDArray[np.float32]:
         """3 x N, to be summed over a rule's rows: the weight, the mistakes and those expected."""
         each = np.ones(len(self.rows)), self.wrong, self.error_rates()[self.class_ids]
-        return np.asarray(np.array(each) * self.weights / self.weights.mean(), dtype=np.float32)
+        return np.asarray(
+            np.array(each, dtype=float) * self.weights / self.weights.mean(), dtype=np.float32
+        )
 
 
 class RuleSearch:
@@ -133,7 +135,7 @@ def _best(rules: Sequence[Rule], part: Mistakes) -> tuple[Rule, float]:
     found = np.array([sums @ rule.met(part) for rule in rules]).T
     scores = _scores(found, np.array([totals[rule.class_id] for rule in rules]))
     scores -= [rule.price for rule in rules]
-    return rules[scores.argmax()], float(scores.max())
+    return rules[int(scores.argmax())], float(scores.max())
 
 
 def _scores(sums: Any, total: Any) -> Floats:
