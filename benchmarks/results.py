@@ -19,6 +19,7 @@ MODULES = (
     "requirements",
     "streams",
     "simulations",
+    "decision_speed",
     "images",
     "text",
     "own_loop",

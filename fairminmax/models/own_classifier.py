@@ -203,7 +203,7 @@ class OwnClassifier(Stack):
             task.notes.warn(
                 *(
                     f'The column "{note.column}" looks like an id, and {stage} is given it all the '
-                    "same. An id can give the label away in training and mean nothing later: drop it."
+                    "same. An id can give the label away in training, so drop it."
                     for note in table.schema.notes
                     if note.kind == "id"
                 )

@@ -14,6 +14,7 @@ from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
 
+from benchmarks import sweeps
 from fairminmax import MinMaxClassifier, group_metrics
 from fairminmax.errors import FairMinMaxWarning, InputError
 from tests.training.tables import people, quick, scores, stacked
@@ -298,3 +299,16 @@ def test_progress_is_shown_on_request(capsys):
     assert not capsys.readouterr().err
     stacked(verbose=True).fit(X[:200], Y[:200])
     assert "Boosted trees" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("sweep", "size", "least"), [("classes", 27, 0.85), ("categories", 1000, 0.775)]
+)
+def test_many_classes_or_categories_bring_no_cliff(sweep, size, least):
+    X, y, group = sweeps.problem(sweep, size)
+    rows = slice(1400 if sweep == "classes" else 15_000)
+    model = MinMaxClassifier(tradeoff=0, max_steps=12, min_group_size=5)
+    assert (
+        model.fit(X[rows], y[rows], sensitive_features=group[rows]).score(X[-3000:], y[-3000:])
+        > least
+    )
