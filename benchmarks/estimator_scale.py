@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import markdown
-from benchmarks.table_tasks import TASKS
 from fairminmax import MinMaxClassifier
 from fairminmax.reporting import Report, read_report
 
@@ -27,8 +26,6 @@ def random_table(rows: int, columns: int) -> tuple[Any, ...]:
 
 
 TABLES: dict[str, Callable[[], tuple[Any, ...]]] = {
-    "adult": TASKS["adult"],
-    "diabetes": TASKS["diabetes"],
     "Random, wide": partial(random_table, 5_000, 2_048),
     "Random, long": partial(random_table, 1_000_000, 100),
 }

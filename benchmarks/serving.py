@@ -56,7 +56,7 @@ def compared(pairs: Sequence[tuple[Callable[[], Any], Callable[[], Any]]]) -> st
     """Ours and theirs take turns, and their medians are compared."""
     times = [(seconds(ours), seconds(theirs)) for ours, theirs in pairs]
     ours, theirs = map(statistics.median, zip(*times, strict=True))
-    scale, unit = (1, "s") if theirs > 0.5 else (1000, "ms")
+    scale, unit = (1, "s") if max(ours, theirs) >= 0.999 else (1000, "ms")
     return f"**{ours / theirs:.2f}x** ({scale * ours:.3g} / {scale * theirs:.3g} {unit})"
 
 

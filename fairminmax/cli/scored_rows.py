@@ -62,6 +62,7 @@ def printed_csv() -> Iterator[Callable[[pa.Table], None]]:
 @contextmanager
 def printed_json(classes: list[str]) -> Iterator[Callable[[Floats], None]]:
     """Yield a function that takes each chunk's probabilities. They are printed at the end."""
+    chunks = 0
 
     def remember(chances: Floats) -> None:
         nonlocal chunks
@@ -79,7 +80,6 @@ def printed_json(classes: list[str]) -> Iterator[Callable[[Floats], None]]:
             print(", " * bool(place) + text[1:-1], end="")
         print("]", end="")
 
-    chunks = 0
     with SpooledTemporaryFile(_JSON_IN_MEMORY) as held:
         yield remember
         print(f'{{\n "classes": {json.dumps(classes)}', end="")

@@ -52,7 +52,7 @@ def _index(names: tuple[Any, ...]) -> pd.Index:
 
 
 def _flat(row: Mapping[Any, Any], known: Collection[Any], prefix: str = "") -> dict[Any, Any]:
-    flat = {}
+    flat: dict[Any, Any] = {}
     for key, value in row.items():
         name = f"{prefix}{key}" if prefix else key
         is_nested = isinstance(value, dict) and name not in known

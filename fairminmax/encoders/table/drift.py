@@ -96,7 +96,7 @@ def changes(
         return bool(bdtrc(count - 1, rows, usual) < chance)
 
     if isinstance(column, CategoryColumn):
-        unseen, missing = np.count_nonzero(values == UNSEEN), np.count_nonzero(np.isnan(values))
+        unseen, missing = int((values == UNSEEN).sum()), int(np.isnan(values).sum())
         if risen(unseen, before.singletons if before else 0, _LEAST_UNSEEN):
             example = text_of_row(int((values == UNSEEN).argmax()))
             found.append(
