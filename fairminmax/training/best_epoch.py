@@ -115,9 +115,9 @@ class BestEpoch:
             if self._validation is not None:
                 metrics = self._validation.metrics(self._module, self._min_count)
                 self._record(metrics)
-            is_hedge = isinstance(optimizer, HedgeOGDOptimizer)
+            hedge = optimizer if isinstance(optimizer, HedgeOGDOptimizer) else None
             history.steps.append(getattr(optimizer, "steps", 0) if steps is None else steps)
-            history.weights.append(optimizer.weights.tolist() if is_hedge else [])
+            history.weights.append(hedge.weights.tolist() if hedge else [])
             if self._latest_is_best():
                 history.best_epoch = history.epochs - 1
                 self._best = deepcopy(self._model.state_dict())

@@ -281,8 +281,6 @@ def _rank() -> int:
 def _check_options(optimizer: Any, optimum: Any, bound: Any, settings: Any) -> None:
     if not isinstance(optimizer, Optimizer):
         raise InputError(f"Dashboard follows a torch optimizer, not a {type(optimizer).__name__}.")
-    if optimum is not None and not isinstance(optimizer, HedgeOGDOptimizer):
-        raise InputError("optimum needs a HedgeOGDOptimizer, which sums the groups' losses.")
     if settings is not None and not isinstance(settings, Mapping):
         raise InputError(
             f"settings must be a dict, not a {type(settings).__name__}. Pass vars(arguments) for "
@@ -292,7 +290,11 @@ def _check_options(optimizer: Any, optimum: Any, bound: Any, settings: Any) -> N
         raise InputError("bound must be a function of the round, such as lambda t: 5 * t**0.5.")
     if bound is not None and optimum is None:
         raise InputError("bound has no effect without optimum. Pass both, or neither.")
-    if optimum is not None and optimizer.tradeoff != 1:
+    if optimum is None:
+        return
+    if not isinstance(optimizer, HedgeOGDOptimizer):
+        raise InputError("optimum needs a HedgeOGDOptimizer, which sums the groups' losses.")
+    if optimizer.tradeoff != 1:
         raise InputError(
             f"optimum has no effect at tradeoff={optimizer.tradeoff:g}: the optimizer then aims at "
             "a blend with the mean loss, which min-max regret does not measure. Leave it out."
