@@ -19,7 +19,7 @@ def test_two_processes_train_resume_evaluate_and_refuse_as_one(tmp_path):
         assert "'stranger', which is not among" in stranger
         assert "own loss" in loss
         assert_close(*results["lightning"])
-        for way in ("replicated", "FULL_STATE_DICT", "SHARDED_STATE_DICT"):
+        for way in ("replicated", *two_processes.FSDP_FORMATS):
             assert_close(results[way], alone)
         if two_processes.SHARDS_ON_LOADING:
             assert_close(results["loaded"], loaded, 1e-4)

@@ -10,6 +10,7 @@ from accelerate import DistributedType, PartialState
 from accelerate.utils import FullyShardedDataParallelPlugin
 
 from fairminmax.errors import InputError
+from fairminmax.integrations.transformers.checkpoints import too_old_for_fsdp
 from fairminmax.optim._torch.tensors import is_sharded, reshard, whole
 from tests.integrations.test_lightning import Classifier, loader, trainer_with
 from tests.integrations.tiny_transformers import GROUPS, InOrder, model_for, rows_for, trainer_for
@@ -104,6 +105,7 @@ def lightning_run():
     )
 
 
+FSDP_FORMATS = () if too_old_for_fsdp() else ("FULL_STATE_DICT", "SHARDED_STATE_DICT")
 SHARDS_ON_LOADING = hasattr(transformers.PreTrainedModel, "is_distributed_loading_by_transformers")
 
 if __name__ == "__main__":
@@ -118,13 +120,13 @@ if __name__ == "__main__":
     results["refusals"] = refusals(out / "refused", rank)
     if SHARDS_ON_LOADING:
         results["loaded"] = loaded_run(out, 2)
-    for kind in ("FULL_STATE_DICT", "SHARDED_STATE_DICT"):
+    for kind in FSDP_FORMATS:
         config = {
             "version": 2,
             "state_dict_type": kind,
             "transformer_layer_cls_to_wrap": "BertLayer",
         }
-        sharding = {"kind": ShardingOnCpus, "fsdp": "full_shard auto_wrap", "fsdp_config": config}
+        sharding = {"kind": ShardingOnCpus, "fsdp": True, "fsdp_config": config}
         results[kind] = resumed_run(out / kind, 2, **sharding)
     results["lightning"] = lightning_run()
     torch.save(results, out / f"{rank}.pt")

@@ -1,6 +1,7 @@
 """Checkpoints that the Trainer's own saving and loading would get wrong."""
 
 from collections.abc import Sequence
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,18 @@ from fairminmax.optim._torch.checkpoint import KEY
 from fairminmax.optim._torch.tensors import is_sharded
 
 _ITERATE_FOLDER = "last_iterate"
+# The releases on which a sharded run is known to equal one process. Accelerate 1.10, for one,
+# resumes a sharded checkpoint without the optimizer's moments.
+_LOWEST_FOR_FSDP = {"accelerate": (1, 16), "transformers": (5, 27)}
+
+
+def too_old_for_fsdp() -> list[str]:
+    """The requirements that the installed libraries do not meet."""
+    return [
+        f"{name}>={major}.{minor}"
+        for name, (major, minor) in _LOWEST_FOR_FSDP.items()
+        if tuple(map(int, version(name).split(".")[:2])) < (major, minor)
+    ]
 
 
 def accept_plain_state(optimizer: Any, state_dict: dict[str, Any]) -> dict[str, Any] | None:

@@ -115,6 +115,8 @@ class MinMaxTrainer(EvaluatingTrainer):
                 "MinMaxTrainer does not support DeepSpeed or the first FSDP. To shard the model, "
                 "use FSDP2: fsdp_config={'version': 2}."
             )
+        if fsdp and (needed := checkpoints.too_old_for_fsdp()):
+            raise InputError(f"MinMaxTrainer under FSDP2 needs {' and '.join(needed)}. Upgrade.")
         if any(getattr(parallel, f"{kind}_enabled", False) for kind in ("cp", "sp")):
             raise InputError(
                 "MinMaxTrainer needs each row whole on one process. Turn off context and sequence "
