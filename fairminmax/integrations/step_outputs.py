@@ -79,7 +79,7 @@ class Epoch:
         if all(logits is None for logits, _ in parts):
             return None
         try:
-            logits, labels = (torch.cat(column) for column in zip(*parts, strict=True))  # type: ignore[arg-type]
+            logits, labels = (torch.cat(column) for column in zip(*parts, strict=True))
         except (TypeError, RuntimeError):
             raise InputError(
                 "The batches' logits or labels differ in shape. Give the labels of tokens logits "
