@@ -23,6 +23,7 @@ MODULES = (
     "images",
     "text",
     "own_loop",
+    "own_loop_text",
     "convergence",
     "mechanisms",
     "step_cost",
