@@ -1,7 +1,5 @@
 """The README's loop beside its rivals on test rows, with networks that can overfit."""
 
-import statistics
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -15,7 +13,6 @@ from torch import Tensor, nn
 from benchmarks.harness import markdown, percent
 from benchmarks.saved_figures import forget, measured
 from benchmarks.table_tasks import NAMED, data_folder
-from fairminmax import fit_decision
 from fairminmax.data import GroupedData, GroupedDataset, load_tinted_fashion_mnist
 from fairminmax.decision.game import moved_threshold
 from fairminmax.decision.held_out import HeldOut
@@ -83,17 +80,6 @@ def figures(name: str, build: Callable[[int], Any], budget: Budget) -> Any:
     return np.array([list(each.values()) for each in seeds])
 
 
-def decision_seconds() -> float:
-    generator = torch.Generator().manual_seed(0)
-    y, group = (torch.randint(n, (10_000,), generator=generator) for n in (2, 10))
-    logits, seconds = 2 * y - 1 + torch.randn(10_000, generator=generator), []
-    for _ in range(3):
-        start = time.process_time()
-        fit_decision(logits, y, group)
-        seconds.append(time.process_time() - start)
-    return statistics.median(seconds)
-
-
 def table_of(tasks: dict[str, Any]) -> str:
     rows = [["Method", *tasks]]
     for place, method in enumerate(METHODS):
@@ -116,6 +102,4 @@ of `recipes/compare.py`. All methods share our averaging and choice of epoch, an
 is tuned. "Decided" is `fit_decision`, so the last row is the README's loop, whose recipe was chosen
 on other tables. The MLP takes {Budget.steps:,} steps and the CNN {IMAGE_BUDGET.steps}.
 
-{table}
-
-`fit_decision` takes {decision_seconds():.2f} s of CPU time for 10,000 rows in 20 cells."""
+{table}"""

@@ -131,7 +131,7 @@ class Method:
 
 
 # A second default fit of a larger table would cost more than all the rivals together.
-KNOWN_MOST_ROWS = 50_000
+KNOWN_MOST_ROWS = 12_000
 REDUCTION_MOST_ROWS = 1_000
 _known = partial(Method, setting="known", most_rows=KNOWN_MOST_ROWS)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fairminmax.decision.decision import Cells, Decision, decided_probabilities
-from fairminmax.decision.game import automatic_tradeoff, curve_of, moved_threshold, play
+from fairminmax.decision.game import automatic_tradeoff, curve_of, leaning, moved_threshold, play
 from fairminmax.decision.held_out import Evidence
 from fairminmax.decision.meeting import meet
 from fairminmax.decision.objective import Objective
@@ -20,6 +20,9 @@ def decide(evidence: Evidence, objective: Objective, earlier: Decision | None = 
     elif evidence.trained is None:
         threshold = moved_threshold(support)
         rules = play(support, evidence.shares, threshold, objective.signal)
+        for simpler in (threshold, evidence.own_costs) if objective.signal == "error" else ():
+            if simpler is not None:
+                rules = leaning(rules, simpler, support, evidence.shares)
     else:
         threshold, rules = moved_threshold(measured), evidence.trained
 

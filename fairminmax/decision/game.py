@@ -15,6 +15,8 @@ from fairminmax.decision.objective import Measure
 _TRADEOFFS = (0.0, 0.15, 0.35, 0.55, 0.7, 0.85, 0.9, 0.95, 1.0)
 _ROUNDS, _STEP_SIZE = 100, 8.0
 _CURVE_POINTS = 21
+# A rule that beats a simpler one by this many standard errors gets half of the say.
+_DOUBT = 0.5
 # "auto" gives up this much worst-group accuracy for any gain in overall accuracy.
 _SLACK = 0.01
 # And this much more for each point overall, since the curve's last point often only levels down.
@@ -79,6 +81,21 @@ def play(held_out: HeldOut, shares: Floats, threshold: Floats, signal: Measure) 
         if value.min() < of_mean - share * noise:
             costs[place] = tried[value.argmin()]
     return Rules(tradeoffs, costs, theta)
+
+
+def leaning(rules: Rules, simpler: Floats, held_out: HeldOut, shares: Floats) -> Rules:
+    """`rules`, each drawn toward the `simpler` costs unless it beats them beyond chance.
+
+    The game fits the luck of small groups' rows too, which new rows do not share.
+    """
+    t, simpler = rules.tradeoffs, simpler / (simpler * shares).sum() * np.ones_like(shares)
+    overall, errors = held_out.errors(np.concatenate([rules.costs, simpler[None]]))
+    worst, rows = errors[-1].max(), max(held_out.effective_rows[errors[-1].argmax()], 1)
+    gains = (1 - t) * (overall[-1] - overall[:-1]) + t * (worst - errors[:-1].max(1))
+    noise = _DOUBT * t * np.sqrt(abs(worst * (1 - worst)) / rows)
+    evidence = np.maximum(gains, 0) ** 2 + 1e-18  # With no noise, as at 0, a rule stays as it is.
+    trust = (evidence / (evidence + noise**2))[:, None, None]
+    return replace(rules, costs=trust * rules.costs + (1 - trust) * simpler)
 
 
 def moved_threshold(held_out: HeldOut) -> Floats:

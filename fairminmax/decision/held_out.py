@@ -156,6 +156,7 @@ class Evidence:
         group_names: Those of the user's own groups; none if the user gave none.
         least_rows: The held-out rows that a group's rate needs to count in a requirement.
         trained: For a network that Hedge has trained already, the rules that it came with.
+        own_costs: The costs that give a network's own answers, which rest on its training rows.
         stratified: For a network, the held-out rows' probabilities with its groups inferred.
     """
 
@@ -168,6 +169,7 @@ class Evidence:
     least_rows: int
     trained: Rules | None = None
     stratified: Floats | None = None
+    own_costs: Floats | None = None
 
     def affordable(self, rows: HeldOut) -> HeldOut:
         """Few enough of the rows for Hedge to read them in every round."""

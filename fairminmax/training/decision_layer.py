@@ -146,7 +146,9 @@ def fit_decision(
     reduced = scores[:, 1:] - scores[:, :1] if data.n_classes == 2 else scores
     calibration = Calibration.fit(reduced, data.folded(), data.strata[known], data.n_strata)
     _warn_of_training_rows(scores, data.class_ids[known], calibration)
-    decision = decide(data.evidence(known, calibration.joint(reduced, of_groups)), objective)
+    evidence = data.evidence(known, calibration.joint(reduced, of_groups))
+    undoing = np.exp(-_one_for_each(calibration.intercepts, data.n_classes))
+    decision = decide(replace(evidence, own_costs=undoing), objective)
     for sentence in decision.warnings:
         warn(sentence)
     return _layer(coefficients, calibration, decision).to(device)
