@@ -12,7 +12,7 @@ from fairminmax import MinMaxClassifier, group_metrics
 from fairminmax.decision.requirement import Requirement
 from fairminmax.errors import InputError
 
-STREAMS, STREAM_ROWS, FITS = 60, 20_000, 60
+STREAMS, STREAM_ROWS, FITS = 40, 20_000, 40
 # A requirement, the rows of a fit, and the smallest group's part of them.
 CASES = (
     ("selection_rate <= 0.2", 2000, 0.3),

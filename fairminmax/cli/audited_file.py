@@ -20,7 +20,7 @@ from fairminmax.errors import InputError
 from fairminmax.evaluation.alike_rows import in_proportion
 from fairminmax.evaluation.row_kinds import GROUP
 from fairminmax.groups.spellings import column_key
-from fairminmax.training.workflows.audited_rows import AuditedColumns, AuditedRows
+from fairminmax.training.workflows.audited_rows import UNCUT_SCORES, AuditedColumns, AuditedRows
 
 _DEFAULT = "prediction"
 # What `predict` adds to a table. A search of it would show only that a model errs when unsure.
@@ -121,6 +121,8 @@ class AuditedFile:
             unused = found if unused is None else {k: v for k, v in unused.items() if k in found}
             rows = with_maps(chunk, maps, self.separator)
             points = options.cut_points(self.cuts, rows).get(columns.target, [])
+            if columns.scores == columns.target:
+                rows[UNCUT_SCORES] = rows[columns.target]
             rows[columns.target] = as_classes(rows[columns.target], points, self.blank_label)
             yield rows
         self.warnings += (unused or {}).values()

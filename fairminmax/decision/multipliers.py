@@ -69,8 +69,10 @@ def solve(
         found.append(best := min(tried, key=_rank))
         if ledger.positive is not None and (is_budget or tried[0].excess):
             # Where the game chases small groups' noise, one moved threshold may cost far less.
-            starts = [best] * (is_budget or best.excess > 0) + [tried[0]]
-            found += map(game.best_threshold, starts + tried[-1:] * (best.excess > 0))
+            starts = [best, tried[0]] if is_budget else [tried[0]]
+            found += map(
+                game.best_threshold, [best, tried[0], tried[-1]] if best.excess else starts
+            )
         if not min(found, key=_rank).excess:
             break
     return min(found, key=_rank)

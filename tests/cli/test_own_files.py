@@ -100,8 +100,8 @@ def test_predict_takes_text_as_written(run):
     rows = loans()[:300]
     rows["Review"] = np.where(rows["repaid"] == "yes", "NA", "007")
     rows.to_csv("t.csv", index=False)
-    opened = open_source("t.csv", "repaid", None, 0, {}, text="review")
-    assert opened.table[opened.text].tolist() == rows["Review"].tolist()
+    opened = open_source("t.csv", "repaid", None, 0, {}, text=["review"])
+    assert opened.table[opened.columns.text[0]].tolist() == rows["Review"].tolist()
     model = MinMaxClassifier("linear", text="Review", backbone="ngrams", max_steps=12)
     save_model(model.fit(rows[["Review"]], rows["repaid"]), "run")
     rows.rename(columns=str.upper).to_csv("new.csv", index=False)

@@ -94,7 +94,9 @@ def test_split_by_stops_a_model_from_recognising_people(run, calls):
         }
     )
     save(visits := people.loc[people.index.repeat(12)].reset_index(drop=True))
-    assert run(TRAIN, "--json").json()["ordinary_test"]["accuracy"] > 0.8
+    assert run(TRAIN, "--json").json()["ordinary_test"]["accuracy"] < 0.7  # Copies stay together.
+    save(visits := visits.assign(pulse=rng.normal(70, 5, len(visits)).round(1)))
+    assert run(TRAIN, "--json", "--overwrite").json()["ordinary_test"]["accuracy"] > 0.8
     report = run(TRAIN, "--json", "--overwrite", "--split-by", "patient").json()
     assert report["ordinary_test"]["accuracy"] < 0.7
     assert {"column": "patient", "kind": "subject", "action": "left out"} in report["columns"]

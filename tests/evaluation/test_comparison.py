@@ -48,7 +48,7 @@ def test_weights_change_the_gain_and_widen_its_interval():
     assert result.worst_group_gain == pytest.approx(
         new.worst_group_accuracy - old.worst_group_accuracy
     )
-    assert result.accuracy_change == new.accuracy - old.accuracy
+    assert result.accuracy_change == pytest.approx(new.accuracy - old.accuracy)
     plain = compare_predictions(y, before, after, group)
     wider = np.ptp(result.accuracy_change_interval) / np.ptp(plain.accuracy_change_interval)
     assert wider == pytest.approx(np.sqrt(np.e), rel=0.15)

@@ -18,6 +18,9 @@ from fairminmax.groups.spellings import is_numeric
 PREDICTED, HIGH = (ANSWER, "predicted"), (ANSWER, "high")
 _MOST_ROWS_SEARCHED = 100_000
 
+# Where a chunk keeps the scores, if their own column has been cut into the classes.
+UNCUT_SCORES = "\0scores"
+
 
 @dataclass(frozen=True)
 class AuditedColumns:
@@ -60,7 +63,8 @@ class AuditedRows:
         draws = pd.Series(dtype=float)
         for chunk in (chunk for chunk in chunks if len(chunk)):
             if columns.scores is not None:
-                scores.append(_numbers(chunk[columns.scores]))
+                given = chunk.get(UNCUT_SCORES, chunk[columns.scores])
+                scores.append(_numbers(given.rename(columns.scores)))
             kinds = _counted(chunk, columns, scores[-1] if scores else None)
             is_needed = columns.scores is not None or columns.searched is not None
             batches.append(kinds if is_needed else replace(kinds, each_row=None))
