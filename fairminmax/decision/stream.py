@@ -135,12 +135,10 @@ class Stream:
         self.round_weight += weights.sum()
 
         cells = self.cell_of.take(slots)
-        strata = joint[np.arange(len(joint)), :, class_ids] + 1e-300
-        strata = (
-            strata / strata.sum(1, keepdims=True)
-            if self.strata.shape[1] > 1
-            else strata[:, :1] * 0 + 1
-        )
+        strata = joint[np.arange(len(joint)), :, class_ids] + 1e-300  # P(stratum | x, class)
+        strata /= strata.sum(1, keepdims=True)
+        if self.strata.shape[1] == 1:  # A network's game has one stratum, whatever is inferred.
+            strata = strata.sum(1, keepdims=True)
         if (homeless := (cells < 0) & ((slots >= n_classes) | (self.hedge is None))).any():
             places: Any = slots[homeless] // n_classes, slice(None), slots[homeless] % n_classes
             np.add.at(self.strata, places, (strata * weights[:, None])[rows[homeless]])

@@ -180,7 +180,7 @@ class OwnClassifier(Stack):
             )
 
     def label_models(self, fitting: CrossFitting, task: Task) -> list[FoldModels]:
-        stage, data = type(self.model).__name__, task.data
+        stage, data, table = type(self.model).__name__, task.data, fitting.rows.encoder.table
         advance = partial(task.progress, stage)
         models = ClassifierModels.fit(
             self.model,
@@ -194,9 +194,11 @@ class OwnClassifier(Stack):
         advance(1.0)
         if not models.reads_raw:
             task.notes.add(f"{stage} cannot read X as it is, so it was given encoded features.")
+            if table is not None:
+                task.notes.add(*table.schema.guesses)
+                task.notes.warn(*table.schema.warnings)
         if not models.weighted:
             task.notes.add(f"{stage} takes no row weights, so only the later steps used them.")
-        table = fitting.rows.encoder.table
         if isinstance(self.model, FrozenEstimator):
             task.notes.warn(*_too_good(models, fitting))
         elif table is not None and models.reads_raw and not isinstance(self.model, Pipeline):

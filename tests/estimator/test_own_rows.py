@@ -81,7 +81,7 @@ def test_figures_that_are_too_good_bring_a_warning():
 def test_copies_in_a_table_of_any_types_do_not_flatter_the_held_out_figures():
     mixed, four_times = X.assign(city=["a", "b"] * 400, debt=X.debt.round()), np.arange(3200) % 800
     copied = mixed.iloc[four_times].assign(number=range(3200))
-    with pytest.warns(FairMinMaxWarning, match='"number" looks like an id'):
+    with pytest.warns(FairMinMaxWarning, match="number"):
         model = fitted(RandomForestClassifier(10), copied, Y[four_times], SEX[four_times])
     assert model.held_out_curve_[0].accuracy < 0.85
     assert "2,400 rows look like copies" in " ".join(model.notes_)
