@@ -23,6 +23,7 @@ _ROUNDS = 30
 # After these rounds, a bound that is still broken is tightened, so that play ends on its safe side.
 _FREE_ROUNDS = 10
 _CURVATURE_ROWS, _MOST_PLAYERS = 2000, 60
+_LEAST_SELECTED = 10
 # A step may remove this many times the violations that it was meant to.
 _OVERSHOOT = 1.3
 # Even for the worst group alone, the mean cost settles what that group leaves open.
@@ -127,7 +128,9 @@ class _Game:
                 break  # The cheapest rule of all meets the requirements.
             self.round += 1
             if self.round > _FREE_ROUNDS:
-                self.margins = np.where(excesses, self.margins + excesses / 2, self.margins * 0.8)
+                self.margins = np.where(
+                    excesses, self.margins + np.minimum(excesses, 0.1) / 2, self.margins * 0.8
+                )
             step = 0.8 if self.round <= _FREE_ROUNDS else 0.4
             self._newton_step(players, gains, step * violations)
         return tried
@@ -176,6 +179,9 @@ class _Game:
                     blocks.append((sets, rate, event - is_gap * bound * among, n_free, -1.0))
                     blocks.append((sets, rate, -event, n_free, 1.0 if is_gap else bound))
                     n_free += 1
+                    if not is_gap:  # To select nobody meets those inequalities, and has no ratio.
+                        floor = self._least_rate(sets) * among - event
+                        blocks.append((ledger.sets.places("overall"), rate, floor, 0, 0.0))
         rows = [row / ledger.denominators(rate)[sets, None] for sets, rate, row, _, _ in blocks]
         sizes = [len(block[0]) for block in blocks]
         free = np.array([factor * np.eye(n_free)[place] for *_, place, factor in blocks])
@@ -184,6 +190,15 @@ class _Game:
             np.concatenate(rows),
             free.repeat(sizes, 0),
             np.arange(len(blocks)).repeat(sizes),
+        )
+
+    def _least_rate(self, groups: Ids) -> float:
+        """A selection rate at which even the smallest of `groups` has a few rows selected."""
+        budgets = [
+            r.bound / 2 for r in self.requirements if (r.name, r.sign) == ("selection_rate", 1)
+        ]
+        return float(
+            min(_LEAST_SELECTED / self.ledger.sets.sizes[groups].sum(1).min(), 0.05, *budgets)
         )
 
     def _prices(self, players: _Players, multipliers: Floats) -> Floats:

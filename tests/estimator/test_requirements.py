@@ -95,6 +95,15 @@ def test_under_a_budget_the_worst_group_is_lifted_above_the_top_scores():
     assert ours.worst_group_recall > top.worst_group_recall + 0.01
 
 
+def test_a_ratio_for_a_rare_label_does_not_end_in_selecting_many():
+    rng = np.random.default_rng(0)
+    group = rng.integers(3, size=6000)
+    x = rng.normal(size=(6000, 2)) + np.outer(group, [0, 2])
+    y = x[:, 0] / 2 + group / 3 + rng.logistic(size=6000) > 3
+    model = MinMaxClassifier(require="demographic_parity_ratio >= 0.8", tradeoff=0, max_steps=12)
+    assert model.fit(x, y, sensitive_features=group).predict(x).mean() < 0.05
+
+
 def test_costs_give_the_bayes_rule():
     model = fitted(costs={("yes", "no"): 5}, tradeoff=0)
     risks = model.predict_calibrated_proba(NEW[0])[:, 1]
