@@ -192,7 +192,7 @@ def update_table(update: FileUpdate) -> Table:
         ]
         for group in groups
     ]
-    headers = ["Group", "Rows", "Accuracy", "Promised", "Smallest fall seen", "Hedge weight"]
+    headers = ["Group", "Rows", "Accuracy", "Promised", "Fall for an alert", "Hedge weight"]
     return Table(headers, rows)
 
 
