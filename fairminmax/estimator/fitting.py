@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from fairminmax._support.arrays import take, thin
 from fairminmax._support.progress import progress_bars
@@ -43,8 +44,11 @@ def fit_model(
     objective = Objective.of(labels, **options.aims)
     data, coders = code_rows(rows, labels, options.groups, options.seed(), notes)
     columns = replace(options.columns, missing=rows.missing_in_features(options.columns.missing))
-    verbose = _is_long(columns, data.X.size) if options.verbose == "auto" else options.verbose
-    with _shown(progress, verbose) as progress, _with_autograd():
+    is_long = _is_long(columns, data.X.size)
+    verbose = is_long if options.verbose == "auto" else options.verbose
+    # On small matrices BLAS's threads gain nothing, and spin on the cores that the trees need.
+    blas = threadpool_limits(None if is_long or options.kind.reads_raw else 1, "blas")
+    with blas, _shown(progress, verbose) as progress, _with_autograd():
         task = Task(data, columns, options.training, objective, progress, notes)
         trained = (options.fine_tuned or options.kind).fit(task)
         progress("Decision", 0.0)
