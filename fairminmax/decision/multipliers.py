@@ -23,7 +23,7 @@ _ROUNDS = 30
 # After these rounds, a bound that is still broken is tightened, so that play ends on its safe side.
 _FREE_ROUNDS = 10
 _CURVATURE_ROWS, _MOST_PLAYERS = 2000, 60
-_LEAST_SELECTED = 10
+_LEAST_SELECTED, _MORE_SELECTED = 10, 1.05
 # A step may remove this many times the violations that it was meant to.
 _OVERSHOOT = 1.3
 # Even for the worst group alone, the mean cost settles what that group leaves open.
@@ -74,7 +74,8 @@ def solve(
             found += map(
                 game.best_threshold, [best, tried[0], tried[-1]] if best.excess else starts
             )
-        if not min(found, key=_rank).excess:
+        # One threshold often meets a gap only by giving everyone one answer, so that ends no play.
+        if not (min(found, key=_rank) if is_budget else best).excess:
             break
     return min(found, key=_rank)
 
@@ -100,7 +101,7 @@ class _Game:
         self.joint = sample.joint.reshape(len(sample.weights), -1)
         self.weights = sample.weights / sample.weights.sum()
         self.margins = np.zeros(len(requirements))
-        self.round = 0
+        self.round = self.broken_rounds = 0
         players = self._players()
         self.multipliers = np.zeros(len(players.sets))
         shares = np.sqrt(ledger.totals[self.cells].sum(1))
@@ -128,6 +129,7 @@ class _Game:
                 break  # The cheapest rule of all meets the requirements.
             self.round += 1
             if self.round > _FREE_ROUNDS:
+                self.broken_rounds += bool(excesses.any())
                 self.margins = np.where(
                     excesses, self.margins + np.minimum(excesses, 0.1) / 2, self.margins * 0.8
                 )
@@ -193,13 +195,15 @@ class _Game:
         )
 
     def _least_rate(self, groups: Ids) -> float:
-        """A selection rate at which even the smallest of `groups` has a few rows selected."""
+        """A selection rate at which even the smallest of `groups` has a few rows selected.
+
+        It rises while a bound stays broken, since a ratio of a few rows moves in large jumps.
+        """
         budgets = [
             r.bound / 2 for r in self.requirements if (r.name, r.sign) == ("selection_rate", 1)
         ]
-        return float(
-            min(_LEAST_SELECTED / self.ledger.sets.sizes[groups].sum(1).min(), 0.05, *budgets)
-        )
+        few = min(_LEAST_SELECTED / self.ledger.sets.sizes[groups].sum(1).min(), 0.05)
+        return float(min(few * _MORE_SELECTED**self.broken_rounds, 0.5, *budgets))
 
     def _prices(self, players: _Players, multipliers: Floats) -> Floats:
         """Strata x classes x answers: what the players charge for each answer."""
@@ -222,14 +226,14 @@ class _Game:
         diagonal = curvature.diagonal()
         curvature += np.diag(1e-3 * diagonal + 1e-6 * diagonal.mean() + 1e-12)
         root = np.linalg.cholesky(curvature)
-        aim = root.T @ self.multipliers[active]
-        aim += solve_triangular(root, violations[active], lower=True)
+        target = root.T @ self.multipliers[active]
+        target += solve_triangular(root, violations[active], lower=True)
         # A free number must not change the Lagrangian: the cells' multipliers sum to the trade-off,
         # and those above and below a gap balance.
         firm = 1e3 * np.abs(root).max()
         sums = np.eye(players.free.shape[1])[0] * -self.tradeoff
         system = np.vstack([root.T, firm * players.free[active].T])
-        found = nnls(system, np.concatenate([aim, firm * sums]), maxiter=50 * len(aim))[0]
+        found = nnls(system, np.concatenate([target, firm * sums]), maxiter=50 * len(target))[0]
         step = np.zeros_like(self.multipliers)
         step[active] = np.minimum(found, 1e6) - self.multipliers[active]
 
@@ -237,10 +241,19 @@ class _Game:
         charges = self.joint @ self._prices(players, step).reshape(-1, gains.shape[-1])
         everyone = np.arange(len(scores))
         charged = charges[everyone, scores.argmax(1)]
-        for length in 0.5 ** np.arange(12):
-            relief = charged - charges[everyone, (scores - length * charges).argmax(1)]
-            if self.weights @ relief <= _OVERSHOOT * violations @ step:
-                break
+
+        def relief(length: float) -> float:
+            answers = (scores - length * charges).argmax(1)
+            return float(self.weights @ (charged - charges[everyone, answers]))
+
+        length, aim = 1.0, violations @ step
+        # Where no row is near a tie, as with a rare label, Newton's step changes no answer at all.
+        while (
+            not relief(length) and length < 64 and (self.multipliers + 2 * length * step >= 0).all()
+        ):
+            length *= 2
+        while relief(length) > _OVERSHOOT * aim and length > 5e-4:
+            length /= 2
         self.multipliers += length * step
 
     def _curvature(self, scores: Floats, sets: Ids, rows: Floats) -> Floats:

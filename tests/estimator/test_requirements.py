@@ -104,6 +104,15 @@ def test_a_ratio_for_a_rare_label_does_not_end_in_selecting_many():
     assert model.fit(x, y, sensitive_features=group).predict(x).mean() < 0.05
 
 
+def test_equal_odds_with_the_group_as_a_feature_do_not_end_in_one_answer():
+    rng = np.random.default_rng(0)
+    group, y = rng.integers(2, size=(2, 6000))
+    x = rng.normal(size=(6000, 3)) + np.outer(y * (1.2 + 0.4 * group), [1, 0, 0])
+    x = np.column_stack([x, group])
+    model = MinMaxClassifier(require="equalized_odds_difference <= 0.02", tradeoff=0, max_steps=12)
+    assert model.fit(x, y, sensitive_features=group).score(x, y) > 0.7
+
+
 def test_costs_give_the_bayes_rule():
     model = fitted(costs={("yes", "no"): 5}, tradeoff=0)
     risks = model.predict_calibrated_proba(NEW[0])[:, 1]
