@@ -10,17 +10,20 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from benchmarks.harness import markdown, percent
+from benchmarks.harness import in_parallel, markdown, percent
 from benchmarks.saved_figures import forget, measured
-from benchmarks.table_tasks import NAMED, data_folder
+from benchmarks.table_folds import numbered
+from benchmarks.table_tasks import NAMED, UNTUNED, data_folder
 from fairminmax.data import GroupedData, GroupedDataset, load_tinted_fashion_mnist
+from fairminmax.data.splits import stratified_split
 from fairminmax.decision.game import moved_threshold
 from fairminmax.decision.held_out import HeldOut
 from fairminmax.encoders.image.networks import SMALL_CNN, build_network
+from fairminmax.encoders.table.encoder import TableEncoder
 from fairminmax.errors import FairMinMaxWarning
-from recipes.compare import METHODS, OURS, Budget, Experiment, mlp_on
+from recipes.compare import METHODS, OURS, Budget, Experiment, mlp, mlp_on
 
-SEEDS = 3
+SEEDS = 5
 IMAGE_BUDGET = Budget(steps=400, checks=8, batch_size=64)
 
 
@@ -45,7 +48,16 @@ class MovedThreshold(nn.Module):
 
 def on_table(name: str, seed: int) -> Any:
     folder = data_folder()
-    return mlp_on(name, seed, folder if folder and (folder / name).is_dir() else None)
+    if name in NAMED:
+        return mlp_on(name, seed, folder if folder and (folder / name).is_dir() else None)
+    task = UNTUNED[name]()
+    y, group, cells = numbered(task)
+    parts = stratified_split(cells, (0.6, 0.2, 0.2), seed=seed)
+    x = TableEncoder().fit(task.X.iloc[parts[0]], y[parts[0]]).transform(task.X)
+    datasets = (GroupedDataset(*(torch.tensor(v[rows]) for v in (x, y, group))) for rows in parts)
+    names = ([str(value) for value in np.unique(ids)] for ids in (group, y))
+    data = GroupedData(*datasets, *names, x.shape[1:])
+    return mlp(data), data
 
 
 def on_images(seed: int) -> Any:
@@ -76,8 +88,8 @@ def one_seed(build: Callable[[int], Any], budget: Budget, seed: int) -> dict[str
 
 def figures(name: str, build: Callable[[int], Any], budget: Budget) -> Any:
     """Seeds x methods x six figures."""
-    seeds = (measured("own_loop", f"{name}-{s}", one_seed, build, budget, s) for s in range(SEEDS))
-    return np.array([list(each.values()) for each in seeds])
+    jobs = [("own_loop", f"{name}-{s}", one_seed, build, budget, s) for s in range(SEEDS)]
+    return np.array([list(each.values()) for each in in_parallel(measured, jobs)])
 
 
 def table_of(tasks: dict[str, Any]) -> str:
@@ -93,13 +105,16 @@ def table_of(tasks: dict[str, Any]) -> str:
 
 
 def section() -> str:
-    tables = [figures(name, partial(on_table, name), Budget()) for name in NAMED]
-    images = figures("images", on_images, IMAGE_BUDGET)
-    table = table_of({"MLP, seven named tables": np.mean(tables, 0), "CNN, tinted images": images})
+    tasks = {
+        title: np.mean([figures(name, partial(on_table, name), Budget()) for name in names], 0)
+        for title, names in (("MLP, untuned tables", UNTUNED), ("MLP, named tables", NAMED))
+    }
+    table = table_of(tasks | {"CNN, tinted images": figures("images", on_images, IMAGE_BUDGET)})
     forget("own_loop")
     return f"""Worst cell ± standard error / overall accuracy, in % of test rows, over {SEEDS} seeds
 of `recipes/compare.py`. All methods share our averaging and choice of epoch, and Group DRO's step
-is tuned. "Decided" is `fit_decision`, so the last row is the README's loop, whose recipe was chosen
-on other tables. The MLP takes {Budget.steps:,} steps and the CNN {IMAGE_BUDGET.steps}.
+is tuned. "Decided" is `fit_decision`, so the last row is the README's loop. It was chosen on the
+named and the development tables. The MLP takes {Budget.steps:,} steps and the CNN
+{IMAGE_BUDGET.steps}.
 
 {table}"""

@@ -41,7 +41,7 @@ METHODS: dict[str, tuple[bool, list[dict[str, Any]]]] = {
     "plain": (False, [MEAN_LOSS]),
     "balanced": (True, [MEAN_LOSS]),
     "Group DRO": (True, [{"hedge_rule": "group-dro", "hedge_lr": s} for s in (0.001, 0.01, 0.1)]),
-    OURS: (False, [{}]),
+    OURS: (False, [{"tradeoff": 0.7}]),
 }
 FIGURES = "Worst group", "Overall", "Worst group, decided", "Overall, decided"
 
@@ -174,11 +174,15 @@ def grouped(parts: Any) -> GroupedData:
     return GroupedData(*datasets, names, [str(label) for label in range(n_classes)], ())
 
 
+def mlp(data: GroupedData) -> nn.Module:
+    hidden = nn.Linear(data.input_shape[0], 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU()
+    return nn.Sequential(*hidden, nn.Linear(64, len(data.class_names)))
+
+
 def mlp_on(name: str, seed: int, path: Path | None = None) -> tuple[nn.Module, GroupedData]:
     """Two hidden layers of 64 on a named data set. The seed also draws the split."""
     data = load_dataset(name, path=path, seed=seed).tensors(by_label=False)
-    hidden = nn.Linear(data.input_shape[0], 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU()
-    return nn.Sequential(*hidden, nn.Linear(64, len(data.class_names))), data
+    return mlp(data), data
 
 
 def builder(source: str) -> Callable[[int], Any]:
