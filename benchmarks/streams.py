@@ -5,7 +5,7 @@ before it sees their labels.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from copy import copy
 from itertools import pairwise
 from typing import Any
@@ -21,7 +21,7 @@ from benchmarks.table_folds import MIN_CELL, counted_cells, numbered
 from benchmarks.table_tasks import IN_TIME_ORDER, Task, survey
 from fairminmax import MinMaxClassifier
 
-WINDOW, PERIODS, DELAY = 2000, 6, 1000
+WINDOW, PERIODS, DELAY, SHUFFLES = 2000, 6, 1000, 5
 
 
 class Replay:
@@ -126,27 +126,33 @@ METHODS = {
 def table_figures(name: str) -> dict[str, list[float]]:
     warnings.simplefilter("ignore")
     task = survey(name)
-    order = np.random.default_rng(0).permutation(len(task.y))
-    shuffled = Task(*(part.iloc[order].reset_index(drop=True) for part in task[:3]))
-    found = {}
-    for prefix, rows, methods in (
-        ("", task, METHODS),
-        ("shuffled ", shuffled, ("frozen", "updated")),
-    ):
-        run = Replay(rows)
-        for method in methods:
-            found[prefix + method] = measured(
-                "streams",
-                f"{name} {prefix}{method}",
-                lambda m=method, r=run: r.scores(getattr(r, m)()),
-            )
-    return found
+    found = _figures(name, task, METHODS)
+    # A fit on small cells varies much with its rows, so one shuffle would mislead.
+    shuffles = []
+    for seed in range(SHUFFLES):
+        order = np.random.default_rng(seed).permutation(len(task.y))
+        rows = Task(*(part.iloc[order].reset_index(drop=True) for part in task[:3]))
+        shuffles.append(_figures(f"{name} shuffle {seed}", rows, ("frozen", "updated")))
+    return found | {
+        f"shuffled {method}": np.mean([each[method] for each in shuffles], 0).tolist()
+        for method in shuffles[0]
+    }
+
+
+def _figures(name: str, task: Task, methods: Iterable[str]) -> dict[str, list[float]]:
+    run = Replay(task)
+    return {
+        method: measured(
+            "streams", f"{name} {method}", lambda m: run.scores(m()), getattr(run, method)
+        )
+        for method in methods
+    }
 
 
 def section() -> str:
     results = in_parallel(table_figures, [(name,) for name in IN_TIME_ORDER])
-    titles = METHODS | {"shuffled frozen": "Shuffled rows: frozen"}
-    titles |= {"shuffled updated": "Shuffled rows: `partial_fit`"}
+    titles = METHODS | {"shuffled frozen": f"{SHUFFLES} shuffles: frozen"}
+    titles |= {"shuffled updated": f"{SHUFFLES} shuffles: `partial_fit`"}
     rows = [["Method", "Mean", *(name.split("_")[0] for name in IN_TIME_ORDER)]]
     for method, title in titles.items():
         pairs = 100 * np.array([found[method] for found in results])

@@ -9,7 +9,7 @@ from scipy import sparse
 from fairminmax._support.arrays import Floats, Ids
 
 # AdaGrad's step for a row of features of length 1, and the rounds that its sums remember.
-_STEP_SIZE, _MEMORY = 0.6, 100
+_STEP_SIZE, _MEMORY = 0.3, 100
 # The correction has to show this much gain in the loss before it is trusted by half.
 _DOUBT = 0.02
 

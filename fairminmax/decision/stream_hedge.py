@@ -11,7 +11,7 @@ from fairminmax.decision.game import hedge_step
 
 # A constant step, since one that decays cannot follow drift. After each, this part of the weight
 # is spread evenly, so that a cell that was left for dead can come back (fixed share).
-_STEP_SIZE, _SHARED = 0.25, 3e-4
+_STEP_SIZE, _SHARED = 0.25, 3e-3
 # The rounds that the running shares and error rates remember.
 _MEMORY = 40
 # A cell counts as at least this part of the rows, or its single rows would swing the weights.
