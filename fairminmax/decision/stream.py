@@ -153,12 +153,13 @@ class Stream:
         ):
             sums[:-1] += np.bincount(cells, values[rows], size)
             sums[-1] += values @ has_cell
-        costs = self.gains if self.gains.ndim == 2 else hedge.best_response()
-        emphasis = 1 - hedge.tradeoff + np.bincount(rows, hedge.row_weights()[cells], len(joint))
-        if not has_cell.all():  # A row of unknown group weighs as its likely groups do.
-            likely = (strata * hedge.best_response().T[class_ids]).sum(1)
-            emphasis = np.where(has_cell, emphasis, likely)
-        chances = decided_probabilities(joint, costs)
+        # Under costs or requirements Hedge's weight is only part of a price, so rows weigh alike.
+        chances, emphasis = joint.sum(1), np.ones(len(joint))
+        if self.gains.ndim == 2:
+            chances = decided_probabilities(joint, self.gains)
+            own = 1 - hedge.tradeoff + np.bincount(rows, hedge.row_weights()[cells], len(joint))
+            # A row of unknown group weighs as its likely groups do.
+            emphasis = np.where(has_cell, own, (strata * hedge.best_response().T[class_ids]).sum(1))
         self.correction.learn(features, shifts, chances, class_ids, weights * emphasis)
         return np.asarray(scored != class_ids)
 
@@ -222,6 +223,7 @@ class Stream:
         if decision.cells and decision.tradeoff:
             weights = decision.group_weights + 1e-6
         self.totals, self.hedge = totals, StreamHedge.of(tradeoff, shares, totals, errors, weights)
+        self.hedge.is_cautious = bool(decision.objective.requirements)
         if self.gains.ndim == 2 and tradeoff and len(totals) > 1:
             self.hedge.explain(self.gains, totals)
         self.watches = CellWatch.for_cells(errors, counts, 1 - _LATER_CELLS)

@@ -1,6 +1,6 @@
 """Hedge's step in a stream, and the best response to it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -12,6 +12,9 @@ from fairminmax.decision.game import hedge_step
 # A constant step, since one that decays cannot follow drift. After each, this part of the weight
 # is spread evenly, so that a cell that was left for dead can come back (fixed share).
 _STEP_SIZE, _SHARED = 0.25, 3e-3
+# Requirements' multipliers stay fixed, and may nearly cancel the weights. The noise of usual steps
+# would then break a requirement on rows that have not changed.
+_CAUTIOUS_STEP_SIZE, _CAUTIOUS_SHARED = 0.05, 3e-5
 # The rounds that the running shares and error rates remember.
 _MEMORY = 40
 # A cell counts as at least this part of the rows, or its single rows would swing the weights.
@@ -30,6 +33,7 @@ class StreamHedge:
         mistakes: Likewise the part that is in the cell and was answered wrongly.
         known: The running part of all rows whose group is known.
         pending: 2 x (K + 1): this round's weight and mistakes in each cell, and in any.
+        is_cautious: Whether the decision has requirements.
     """
 
     tradeoff: float
@@ -40,6 +44,7 @@ class StreamHedge:
     liftable: Floats
     pending: Floats
     known: float = 1.0
+    is_cautious: bool = False
 
     @classmethod
     def of(
@@ -59,15 +64,15 @@ class StreamHedge:
         system = t * self.lifts.reshape(len(self.lifts), -1).T * scale[:, None]
         pull = 0.03 * np.eye(len(self.weights))
         found = nnls(np.vstack([system, pull]), np.concatenate([aim, pull @ self.weights]))[0]
-        self.weights = _shared(found + 1e-12)
+        self.weights = self._shared(found + 1e-12)
 
     def joined_by(self, newcomers: Self) -> Self:
         """With more cells, which start at the weight of their share."""
         names = "lifts", "shares", "mistakes", "liftable"
         both = {n: np.concatenate([getattr(self, n), getattr(newcomers, n)]) for n in names}
-        weights = _shared(np.concatenate([self.weights, newcomers.shares]))
+        weights = self._shared(np.concatenate([self.weights, newcomers.shares]))
         pending = np.zeros((2, len(weights) + 1))
-        return type(self)(self.tradeoff, weights, **both, pending=pending, known=self.known)
+        return replace(self, weights=weights, pending=pending, **both)
 
     def best_response(self) -> Floats:
         """Strata x classes costs."""
@@ -93,9 +98,10 @@ class StreamHedge:
         self.shares = self.shares + (seen - self.shares) / _MEMORY + 1e-12
         self.mistakes = self.mistakes + (wrong - self.mistakes) / _MEMORY
         if self.tradeoff:
-            log_weights = hedge_step(np.log(self.weights), np.clip(losses, -2, 2), _STEP_SIZE)
-            self.weights = _shared(np.exp(log_weights))
+            step_size = _CAUTIOUS_STEP_SIZE if self.is_cautious else _STEP_SIZE
+            log_weights = hedge_step(np.log(self.weights), np.clip(losses, -2, 2), step_size)
+            self.weights = self._shared(np.exp(log_weights))
 
-
-def _shared(weights: Floats) -> Floats:
-    return np.asarray((1 - _SHARED) * weights / weights.sum() + _SHARED / len(weights))
+    def _shared(self, weights: Floats) -> Floats:
+        part = _CAUTIOUS_SHARED if self.is_cautious else _SHARED
+        return np.asarray((1 - part) * weights / weights.sum() + part / len(weights))

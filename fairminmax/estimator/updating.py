@@ -12,7 +12,7 @@ from fairminmax._support.arrays import Floats, Ids
 from fairminmax._support.text import listed
 from fairminmax._support.warning import warn
 from fairminmax.decision.decision import Decision, decided_probabilities
-from fairminmax.decision.stream import LEARNING_ROWS, Batch, Stream
+from fairminmax.decision.stream import LEARNING_ROWS, ROUND_ROWS, Batch, Stream
 from fairminmax.errors import InputError
 from fairminmax.estimator.fitted import FittedModel
 from fairminmax.estimator.options import GroupOptions
@@ -148,6 +148,13 @@ def _members(updates: Updates, rows: Rows, fitted: FittedModel, options: GroupOp
     room = len(updates.coder.levels if updates.coder else ()) + _MOST_NEW_GROUPS - before
     for group in sorted(new, key=lambda g: found.indices[found.indptr[g]])[:room]:
         updates.groups[keys[group]] = names[keys[group]]
+    if before and len(new) > 1 and n_rows >= ROUND_ROWS and found[new].nnz == found.nnz:
+        warn(
+            f"None of these rows is in a group that the model knows, such as "
+            f"{listed([*updates.groups.values()][:before], 3)}, so their groups count as new: "
+            f"{listed([names[keys[group]] for group in new], 3)}. If the column is only coded "
+            "differently, go back to the model before this update, and code it as in the fit."
+        )
     if len(updates.groups) > before:
         updates.stream.add_groups(len(updates.groups) - before)
     place = {key: number for number, key in enumerate(updates.groups, 1)}

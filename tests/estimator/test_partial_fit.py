@@ -159,6 +159,24 @@ def test_a_requirement_that_breaks_is_an_alert(model):
         calm.with_requirements("recall >= 0.5")
 
 
+@pytest.mark.parametrize(
+    "requirement",
+    ["selection_rate <= 0.15", "equalized_odds_difference <= 0.02", "recall >= 0.95"],
+)
+def test_on_unchanged_rows_updating_keeps_to_a_requirement(model, requirement):
+    frozen, (X, y, sex) = model.with_tradeoff(1).with_requirements(requirement), rows(15_000, 1)
+    later, figure = updated(frozen, (X, y, sex)), requirement.split()[0]
+    expected = getattr(group_metrics(y, frozen.predict(X), sex), figure)
+    assert getattr(later.stream_metrics_, figure) == pytest.approx(expected, abs=0.01)
+    assert later.stream_metrics_.worst_group_accuracy > worst(frozen, (X, y, sex)) - 0.01
+    assert later.alerts_ == ()
+
+
+def test_groups_that_are_coded_differently_bring_a_warning(model):
+    with pytest.warns(FairMinMaxWarning, match="sex=F.*count as new: sex=female"):
+        updated(model, rows(200, 1, groups=("female", "male")))
+
+
 def test_labels_for_the_approved_alone_bring_a_warning(model):
     data = rows(1000, 1)
     approved = model.predict(data[0]) == "yes"
