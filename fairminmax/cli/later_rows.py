@@ -36,6 +36,7 @@ def learn_from(
     stretches: list[Stretch] = []
     digest, skipped = 0, model.n_unlabelled_
     before = start = _seen(model)
+    spans: list[Any] = []
     with read_file_in_chunks(file, "Updating", **flags) as table:
         of_chunks, sample = ChunkWarnings(table), DriftSample(model.schema_, table.rows)
         size = max(table.rows // _STRETCHES // ROUND_ROWS * ROUND_ROWS, _LEAST_STRETCH)
@@ -44,7 +45,13 @@ def learn_from(
             roles = _roles(frame, columns, answers, model, file, is_first=not stretches)
             digest += _digest(frame, model, columns)
             with of_chunks.of_rows(frame.index), sample.taking(frame):
-                for rows in _in_order(frame, columns, size, table.is_one_chunk):
+                if columns.time in frame:
+                    moments = as_moments(frame[columns.time])
+                    frame = frame.iloc[moments.argsort(kind="stable")]
+                    known = moments[pd.notna(moments)]
+                    spans += [known.min(), known.max()] if len(known) else []
+                for places in np.array_split(np.arange(len(frame)), max(len(frame) // size, 1)):
+                    rows = frame.iloc[places]
                     model.partial_fit(
                         rows, rows[columns.target], **{k: pick(rows) for k, pick in roles.items()}
                     )
@@ -67,7 +74,12 @@ def learn_from(
         [RequirementResult.from_metrics(each, metrics) for each in required if metrics],
         [str(alert) for alert in model.alerts_],
     )
-    return history, [*sample.changes(), *of_chunks.sentences()]
+    unsorted = (
+        f"{file} is too large to be sorted, and its rows are not in the order of {columns.time!r}, "
+        "so some were learned from out of turn. Give --undo, sort the file, and update again."
+    )
+    sentences = [*sample.changes(), *of_chunks.sentences()]
+    return history, sentences if spans == sorted(spans) else [*sentences, unsorted]
 
 
 def _roles(
@@ -101,15 +113,6 @@ def _roles(
         (name,) = options.columns_named([answers], frame)
         roles["answers"] = lambda rows: rows[name]
     return roles
-
-
-def _in_order(
-    frame: pd.DataFrame, columns: RunColumns, size: int, is_whole: bool
-) -> Iterator[pd.DataFrame]:
-    if is_whole and columns.time in frame:
-        frame = frame.iloc[as_moments(frame[columns.time]).argsort(kind="stable")]
-    for rows in np.array_split(np.arange(len(frame)), max(len(frame) // size, 1)):
-        yield frame.iloc[rows]
 
 
 def _digest(frame: pd.DataFrame, model: MinMaxClassifier, columns: RunColumns) -> int:

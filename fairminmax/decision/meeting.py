@@ -39,7 +39,7 @@ def meet(evidence: Evidence, plain: Decision, one_threshold: bool = False) -> De
     ledger = Ledger(
         replace(rows, joint=joint), len(evidence.group_names), objective, evidence.least_rows
     )
-    notes = _uncounted_groups(ledger, requirements, evidence.group_names)
+    uncounted = _uncounted_groups(ledger, requirements, evidence.group_names)
     is_confident = bool(objective.confidence and requirements)
     choosing, testing = halves(ledger, evidence.seed) if is_confident else (ledger, ledger)
     curve, chosen = _curve(choosing, requirements, objective.costs is not None)
@@ -77,25 +77,27 @@ def meet(evidence: Evidence, plain: Decision, one_threshold: bool = False) -> De
         results.append(RequirementResult(str(each), value, each.is_met(value), *prices.tolist()))
     effective = partial(ledger.effective_rows, answers)
     limits = [ledger.sets.limit(each, counts, effective, _LIMIT_ALPHA) for each in requirements]
-    if objective.costs is not None and tradeoff:
-        dearer = ledger.mean_cost(answers) / (
-            ledger.mean_cost(_cheapest(ledger, requirements)) or 1
-        )
-        notes.append(
-            f"Lifting the worst group, whose mistakes all count alike, makes the mean cost "
-            f"{dearer:.2f} times the least on held-out rows. A tradeoff of 0 gives the least."
-        )
+    lifts_at_a_cost = objective.costs is not None and tradeoff
     return replace(
         decision,
         results=tuple(results),
         limits=tuple(limits),
-        notes=tuple(notes),
-        warnings=_one_answer(ledger, requirements, answers, plain_answers),
+        notes=_added_cost(ledger, requirements, answers) if lifts_at_a_cost else (),
+        warnings=(*uncounted, *_one_answer(ledger, requirements, answers, plain_answers)),
     )
 
 
-def _cheapest(ledger: Ledger, requirements: Sequence[Requirement]) -> Ids:
-    return np.asarray(ledger.scores(solve(ledger, requirements, 0).gains).argmax(1))
+def _added_cost(
+    ledger: Ledger, requirements: Sequence[Requirement], answers: Ids
+) -> tuple[str, ...]:
+    cheapest = ledger.scores(solve(ledger, requirements, 0).gains).argmax(1)
+    dearer = round(ledger.mean_cost(answers) / (ledger.mean_cost(cheapest) or 1), 2)
+    if dearer <= 1:
+        return ()
+    return (
+        f"Lifting the worst group, whose mistakes all count alike, makes the mean cost "
+        f"{dearer:.2f} times the least on held-out rows. A tradeoff of 0 gives the least.",
+    )
 
 
 def _all_met(ledger: Ledger, requirements: Sequence[Requirement], answers: Ids) -> bool:
@@ -129,7 +131,7 @@ def _curve(
 def _uncounted_groups(
     ledger: Ledger, requirements: Sequence[Requirement], names: Sequence[str]
 ) -> list[str]:
-    """A note for each requirement that passes over a group. One that has too few is refused."""
+    """A warning for each requirement that passes over a group. One that has too few is refused."""
     notes, sets = [], ledger.sets
     for each in (each for each in requirements if each.figure.over == "groups"):
         if not names:
@@ -147,7 +149,7 @@ def _uncounted_groups(
             notes.append(
                 f"In '{each}', some groups were too small to count, in one rate or all: "
                 f"{listed([names[g - 1] for g in small])}. A rate needs {2 * sets.least} held-out "
-                "rows, twice min_group_size."
+                "rows, twice min_group_size. Until it has them, it may be far out of bounds."
             )
     return notes
 

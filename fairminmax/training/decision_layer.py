@@ -134,6 +134,11 @@ def fit_decision(
     objective = Objective.of(labels, tradeoff, "error", require, costs, positive_label, confidence)
     sensitive, overlap = _sensitive(group)
     class_ids = _checked_classes(y, scores.shape[1])
+    for name, column in ("y", class_ids), ("group", sensitive):
+        if hasattr(column, "shape") and len(column) != len(scores):
+            raise InputError(
+                f"{name} has {len(column):,} rows, and logits {len(scores):,}. Give one for each."
+            )
     rows = Rows.read(inputs, class_ids, sensitive, sample_weight, missing=None, reads_raw=False)
     rows = replace(rows, weights=rows.weights * (class_ids >= 0), y=class_ids.clip(min=0))
     rows = replace(rows, subjects=pd.Series(range(len(rows))))  # So that none is merged.
@@ -191,6 +196,8 @@ def _checked_classes(y: Any, n_classes: int) -> Ids:
             f"y must hold one class id from 0 to {n_classes - 1} for each row. With several labels "
             "a row, fit a decision for each label's logit."
         )
+    if len(np.unique(ids[ids >= 0])) < 2:
+        raise InputError("y holds fewer than two classes. Give held-out rows of every class.")
     return ids.astype(np.int64)
 
 

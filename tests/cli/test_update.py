@@ -69,6 +69,22 @@ def test_an_alert_exits_with_3_and_scores_the_answers_in_the_file(run, trained):
     assert (result.code, "Alert: The accuracy of sex=" in result.out) == (3, True)
 
 
+def test_chunks_update_as_one_piece_does_or_say_that_they_are_out_of_order(
+    run, trained, monkeypatch
+):
+    later = written("later.csv", 1500, 1)
+    later[::-1].to_csv("reversed.csv", index=False)
+    whole = run("update run reversed.csv --dry-run --json")
+    monkeypatch.setattr("fairminmax.data.files.pieces._CHUNK_ROWS", 330)
+    chunked = run("update run later.csv --dry-run --json")
+    assert chunked.json()["accuracy"] == whole.json()["accuracy"]
+    assert [g["weight"] for g in chunked.json()["groups"]] == pytest.approx(
+        [g["weight"] for g in whole.json()["groups"]]
+    )
+    assert "sort the file" not in whole.err + chunked.err
+    assert "sort the file" in run("update run reversed.csv --dry-run").err
+
+
 def test_a_bad_file_changes_nothing(run, trained):
     later, before = written("later.csv", 1500, 1), files("run")
     for table, message in [

@@ -190,7 +190,8 @@ def test_what_cannot_be_met_names_the_nearest_that_can(model):
 def test_groups_too_small_to_count_are_named():
     groups = SEX.mask(SEX.index < 60, "X")
     model = MinMaxClassifier(require="equal_opportunity_difference <= 0.05", max_steps=12)
-    notes = model.fit(X, Y, sensitive_features=groups).notes_
+    with pytest.warns(FairMinMaxWarning, match="too small to count.*sex=X"):
+        notes = model.fit(X, Y, sensitive_features=groups).notes_
     assert any("too small to count" in note and "sex=X" in note for note in notes)
 
 

@@ -72,7 +72,9 @@ def test_training_rows_bring_a_warning_and_bad_input_an_error():
     for arguments, message in [
         ((z / 0, y), "NaN"),
         ((z, y + 1), "class id"),
-        ((z, y[1:]), "inconsistent"),
+        ((z, y[1:]), "y has 499 rows, and logits 500"),
+        ((z, y, group[1:]), "group has 499 rows"),
+        ((z, 0 * y), "fewer than two classes"),
     ]:
         with pytest.raises(InputError, match=message):
             fit_decision(*arguments)
