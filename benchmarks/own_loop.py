@@ -112,9 +112,9 @@ def section() -> str:
     table = table_of(tasks | {"CNN, tinted images": figures("images", on_images, IMAGE_BUDGET)})
     forget("own_loop")
     return f"""Worst cell ± standard error / overall accuracy, in % of test rows, over {SEEDS} seeds
-of `recipes/compare.py`. All methods share our averaging and choice of epoch, and Group DRO's step
-is tuned. "Decided" is `fit_decision`, so the last row is the README's loop. It was chosen on the
-named and the development tables. The MLP takes {Budget.steps:,} steps and the CNN
-{IMAGE_BUDGET.steps}.
+of `recipes/compare.py`. All methods share Adam, our averaging and our choice of epoch, and Group
+DRO's step is tuned. "Decided" is `fit_decision`, so the last row is the README's loop. It was
+chosen on other splits of the named tables, on the development ones, and on validation images. The
+MLP takes {Budget.steps:,} steps and the CNN {IMAGE_BUDGET.steps}.
 
 {table}"""

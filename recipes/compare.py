@@ -4,8 +4,8 @@
     python recipes/compare.py my_experiment.py:build --seeds 5 --steps 3000
 
 Your function takes a seed and returns (model, data). `data` is a GroupedData, or three Datasets of
-(x, y, group) for training, validation and test. The rivals use Adam, and fairminmax its own
-descent. Return a third item, a function from the model to a torch optimizer, and all use that.
+(x, y, group) for training, validation and test. All methods step with Adam, unless you return a
+third item: a function from the model to a torch optimizer.
 
 Every method gets the same first weights, steps, averaging and choice of epoch. Each is tested as it
 is, and again after fit_decision on the validation rows. Groups are crossed with the label.
@@ -62,7 +62,7 @@ class Experiment:
 
     model: nn.Module
     data: GroupedData
-    make_optimizer: Callable[[nn.Module], torch.optim.Optimizer] | None
+    make_optimizer: Callable[[nn.Module], torch.optim.Optimizer]
     budget: Budget
     seed: int
 
@@ -72,7 +72,7 @@ class Experiment:
         built = build(seed)
         if not isinstance(built, tuple) or len(built) not in (2, 3):
             raise InputError("The function must return (model, data), or (model, data, optimizer).")
-        model, data, make_optimizer = (*built, None)[:3]
+        model, data, make_optimizer = (*built, partial(adam, lr=budget.lr))[:3]
         data = data if isinstance(data, GroupedData) else grouped(data)
         return cls(model.to(budget.device), data, make_optimizer, budget, seed)
 
@@ -90,25 +90,20 @@ class Experiment:
         validation = self.batches(data.validation)
         for options in choices:
             model = deepcopy(self.model)
-            base = self.make_optimizer and self.make_optimizer(model)
-            if base is None and method != OURS:
-                base = torch.optim.Adam(model.parameters(), budget.lr)
+            base = self.make_optimizer(model)
             optimizer = HedgeOGDOptimizer(
                 model, data.group_names, classes=data.class_names, base=base, **options
             )
             name = method + f", step {options.get('hedge_lr')}" * (len(choices) > 1)
             settings = {"method": name, "seed": self.seed}
             folder = logs and logs / name / f"seed {self.seed}"
-            with (
-                Dashboard(optimizer, folder, settings=settings) if folder else nullcontext() as log
-            ):
+            dashboard = Dashboard(optimizer, folder, settings=settings) if folder else nullcontext()
+            with dashboard as log:
                 history = train_model(
-                    *(
-                        model,
-                        optimizer,
-                        self.batches(data.train, shuffle=True, **order),
-                        validation,
-                    ),
+                    model,
+                    optimizer,
+                    self.batches(data.train, shuffle=True, **order),
+                    validation,
                     epochs=budget.checks,
                     seed=self.seed,
                     dashboard=log,
@@ -172,6 +167,10 @@ def grouped(parts: Any) -> GroupedData:
     ]
     n_classes = 1 + max(int(dataset.labels.max()) for dataset in datasets)
     return GroupedData(*datasets, names, [str(label) for label in range(n_classes)], ())
+
+
+def adam(model: nn.Module, lr: float) -> torch.optim.Optimizer:
+    return torch.optim.Adam(model.parameters(), lr)
 
 
 def mlp(data: GroupedData) -> nn.Module:
@@ -239,7 +238,7 @@ def main() -> None:
     add("--steps", type=int, default=Budget.steps, help="the steps of each run")
     add("--checks", type=int, default=Budget.checks, help="the validations in each run")
     add("--batch-size", type=int, default=Budget.batch_size)
-    add("--lr", type=float, default=Budget.lr, help="the learning rate of the rivals' Adam")
+    add("--lr", type=float, default=Budget.lr, help="Adam's learning rate")
     add("--min-count", type=int, default=Budget.min_count, help="the rows for a group to count")
     add("--device", help="by default a GPU, if there is one")
     add("--out", type=Path, default=Path("runs/compare"), help="the folder to write to")

@@ -18,7 +18,8 @@ def main() -> None:
     data = load_dataset("adult").tensors("sex", by_label=False)
     loaders = data.loaders(batch_size=128)
     model = nn.Sequential(nn.Linear(data.input_shape[0], 64), nn.ReLU(), nn.Linear(64, 2))
-    optimizer = HedgeOGDOptimizer(model, data.group_names, classes=data.class_names, tradeoff=0.7)
+    adam = torch.optim.Adam(model.parameters())
+    optimizer = HedgeOGDOptimizer(model, data.group_names, classes=2, base=adam, tradeoff=0.7)
     best = BestEpoch(model, optimizer, loaders.validation)
 
     for _ in range(epochs):
