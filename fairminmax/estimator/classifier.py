@@ -28,7 +28,7 @@ from fairminmax.estimator import variants
 from fairminmax.estimator.fitted import FORMAT_VERSION, FittedModel
 from fairminmax.estimator.fitting import fit_model
 from fairminmax.estimator.options import AIMS, Options
-from fairminmax.estimator.records import are_records, records_frame
+from fairminmax.estimator.records import are_records, as_records, records_frame
 from fairminmax.estimator.rows import Rows, checked_table
 from fairminmax.estimator.updates import Promise
 from fairminmax.estimator.updating import started, stream_notes, updated
@@ -405,6 +405,8 @@ class MinMaxClassifier(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
         """New rows, with a warning if they are unlike the training rows."""
         check_is_fitted(self)
         reads_raw = kind_of(self.model).reads_raw
+        if self._fitted.description.named:
+            X = as_records(X, self.feature_names_in_)
         if are_records(X):
             X = self._of_records(X, reads_raw)
         X = checked_table(in_named_column(X, self.text, self.image), 0, reads_raw)

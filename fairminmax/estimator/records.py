@@ -19,6 +19,14 @@ def are_records(X: Any) -> bool:
     return isinstance(X[0] if is_list else X, Mapping) and not hasattr(X, "toarray")
 
 
+def as_records(X: Any, columns: Collection[Any]) -> Any:
+    """A frame's row, or a request with no rows, as a dict. Anything else stays as it is."""
+    if isinstance(X, list | tuple) and not X:
+        return {name: [] for name in columns}
+    is_row = isinstance(X, pd.Series) and all(name in X.index for name in columns)
+    return X.to_dict() if is_row else X
+
+
 def records_frame(X: Any, known: Collection[Any] = (), *, typed: bool = True) -> pd.DataFrame:
     """The rows as a DataFrame. A nested dict gives columns such as "address.city", as in a file.
 

@@ -22,6 +22,7 @@ from fairminmax.encoders.table.column_note import ColumnNote
 from fairminmax.errors import InputError
 from fairminmax.groups.label_coder import LabelCoder
 from fairminmax.groups.missing_values import without_missing
+from fairminmax.models.column_types import ColumnTypes
 from fairminmax.models.cross_fitting.fitting import CrossFitting
 from fairminmax.models.cross_fitting.fold_models import FoldModels, ModelRows, out_of_fold
 from fairminmax.models.cross_fitting.folds import FoldedTarget
@@ -32,6 +33,7 @@ from fairminmax.models.stack import Stack
 # A forest says 0 and 1, which no finite logit does. This part of the base rate is mixed in.
 _SMOOTHING = 0.002
 _JUDGING_ROWS = 10_000
+_UNKNOWN_TYPES = ColumnTypes()  # As in a model of an earlier release.
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class ClassifierModels(FoldModels):
     reads_raw: bool = True
     weighted: bool = True
     missing: Any = None
+    types: ColumnTypes = _UNKNOWN_TYPES
 
     @classmethod
     def fit(
@@ -65,7 +68,8 @@ class ClassifierModels(FoldModels):
         progress: Callable[[float], None],
     ) -> "ClassifierModels":
         rates = np.bincount(target.class_ids, target.weights, target.n_classes)
-        models = cls([classifier], labels, rates / rates.sum(), missing=missing)
+        types = ColumnTypes.of(_input(rows, True, missing))
+        models = cls([classifier], labels, rates / rates.sum(), missing=missing, types=types)
         if isinstance(classifier, FrozenEstimator):
             return models.checked()
         is_routed = _routes_weights(classifier)
@@ -110,7 +114,7 @@ class ClassifierModels(FoldModels):
         return len(self.classifiers)
 
     def logits(self, rows: ModelRows, models: Sequence[int]) -> Floats:
-        X = _input(rows, self.reads_raw, self.missing)
+        X = self.types.restored(_input(rows, self.reads_raw, self.missing))
         total = np.zeros((len(rows), len(self.base_rates)))
         if isinstance(self.classifiers[0], FrozenEstimator):
             X = _as_trained(X, self.classifiers[0])
