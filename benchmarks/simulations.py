@@ -13,6 +13,7 @@ from fairminmax.decision.requirement import Requirement
 from fairminmax.errors import InputError
 
 STREAMS, STREAM_ROWS, FITS = 40, 20_000, 40
+WATCHED = "equalized_odds_difference <= 0.02"
 # A requirement, the rows of a fit, and the smallest group's part of them.
 CASES = (
     ("selection_rate <= 0.2", 2000, 0.3),
@@ -40,12 +41,13 @@ def _fitted(X: Any, y: Any, group: Any, **options: Any) -> MinMaxClassifier:
 
 def alert_figures(fit_rows: int) -> list[str]:
     """Every stream has a fit of its own. In a fall, the answers in the worst cell get worse."""
-    false_alerts, delays, smallest, held_out = 0, [], [], []
+    false_alerts, delays, smallest, held_out = np.zeros(2, dtype=int), [], [], []
     for seed in range(STREAMS):
         rng = np.random.default_rng(seed)
         model = _fitted(*(first := people(rng, fit_rows)))
         X, y, group = people(rng, STREAM_ROWS)
-        false_alerts += bool(copy(model).partial_fit(X, y, sensitive_features=group).alerts_)
+        for place, each in enumerate([copy(model), model.with_requirements(WATCHED)]):
+            false_alerts[place] += bool(each.partial_fit(X, y, sensitive_features=group).alerts_)
         worst = int(np.argmin([promise.accuracy for promise in model.promises_]))
         in_cell, answers = 2 * group + y == worst, model.predict(X)
         spoilt = in_cell & (rng.random(len(y)) < 0.1 / np.mean((answers == y)[in_cell]))
@@ -58,7 +60,7 @@ def alert_figures(fit_rows: int) -> list[str]:
     delay = np.median(delays)
     return [
         f"{fit_rows:,} ({np.median(held_out):,.0f})",
-        f"{false_alerts} of {STREAMS}",
+        *(f"{count} of {STREAMS}" for count in false_alerts),
         f"{100 * np.median(smallest):.1f}",
         f"{np.mean(np.isfinite(delays)):.0%}",
         f"{delay:,.0f}" if np.isfinite(delay) else "",
@@ -99,8 +101,8 @@ def confidence_figures(text: str, n_rows: int, small: float) -> list[str]:
 
 
 def parts() -> dict[str, str]:
-    alerts = ["Rows of the fit (in the worst cell)", "False alerts", "Smallest fall, points"]
-    alerts += ["A fall of 10 is seen", "After the cell's rows"]
+    alerts = ["Rows of the fit (in the worst cell)", "False alerts", "With equal odds required"]
+    alerts += ["Smallest fall, points", "A fall of 10 is seen", "After the cell's rows"]
     confidence = ["Requirement", "Rows (in the small group)", f"Broken in {FITS} fits (accuracy)"]
     confidence += ["With `confidence=0.95`", "Refused"]
     return {

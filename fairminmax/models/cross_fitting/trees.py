@@ -216,8 +216,9 @@ def _with_category_ranks(
             continue
         codes = numbers[:, first].astype(np.int64)
         parts = target.folds * (count > _FEW_CATEGORIES)
-        by_part = np.zeros((parts.max() + 1, count + 1, target.n_classes))
-        np.add.at(by_part, (parts, codes, target.class_ids), 1)
+        shape = parts.max() + 1, count + 1, target.n_classes
+        places = np.ravel_multi_index((parts, codes, target.class_ids), shape, "wrap")
+        by_part = np.bincount(places, minlength=np.prod(shape)).reshape(shape)
         table = by_part.sum(0)
         rates = excess_rates(table)
         directions = np.linalg.svd(rates * np.sqrt(table.sum(1, keepdims=True)), False)[2][:times]
