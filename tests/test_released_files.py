@@ -100,6 +100,8 @@ class Watching(pickle.Unpickler):
         return super().find_class(module, name)
 
 
+# The user's own classifier was pickled by whichever scikit-learn made the fixtures.
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_release_0_2_answers_as_it_did_and_is_stored_anew(kind, expected, tmp_path):
     model = pickle.loads(Path(f"estimator_{kind}.pickle").read_bytes())

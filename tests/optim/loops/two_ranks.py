@@ -212,6 +212,7 @@ def main(rank, folder):
     scenarios["sampler"] = lambda: list(BalancedBatchSampler(torch.arange(40) % 3, 4))
     found = {}
     warnings.simplefilter("error")
+    warnings.filterwarnings("ignore", "TypedStorage is")  # Torch 2.9's own checkpoints use it.
     for name, scenario in scenarios.items():
         try:
             found[name] = scenario()
