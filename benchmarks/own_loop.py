@@ -115,6 +115,7 @@ def section() -> str:
 of `recipes/compare.py`. All methods share Adam, our averaging and our choice of epoch, and Group
 DRO's step is tuned. "Decided" is `fit_decision`, so the last row is the README's loop. It was
 chosen on other splits of the named tables, on the development ones, and on validation images. The
-MLP takes {Budget.steps:,} steps and the CNN {IMAGE_BUDGET.steps}.
+MLP takes {Budget.steps:,} steps and the CNN {IMAGE_BUDGET.steps}. Cells count from
+{Budget.min_count} rows.
 
 {table}"""

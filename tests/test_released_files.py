@@ -104,6 +104,8 @@ class Watching(pickle.Unpickler):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_release_0_2_answers_as_it_did_and_is_stored_anew(kind, expected, tmp_path):
+    if kind in ("classifier", "frozen"):  # An older scikit-learn cannot use a newer one's pickle.
+        pytest.importorskip("sklearn", minversion="1.9")
     model = pickle.loads(Path(f"estimator_{kind}.pickle").read_bytes())
     opened = [model, Watching(io.BytesIO(pickle.dumps(model))).load()]
     assert opened[1].held_out_probabilities_.shape == (

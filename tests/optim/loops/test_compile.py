@@ -101,6 +101,7 @@ def test_compiled_code_refuses_an_id_out_of_range(bad):
 
 
 @pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf:UserWarning")
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="It compiles anew for each list of names.")
 def test_names_are_read_outside_the_graph_or_refused_with_the_remedy():
     names = ["a", "b", "c"]
     data = [(x, y, [names[k] for k in group]) for x, y, group in batches(6)]
