@@ -1,7 +1,7 @@
 """Hedge's step in a stream, and the best response to it."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import nnls
@@ -69,7 +69,7 @@ class StreamHedge:
     def joined_by(self, newcomers: Self) -> Self:
         """With more cells, which start at the weight of their share."""
         names = "lifts", "shares", "mistakes", "liftable"
-        both = {n: np.concatenate([getattr(self, n), getattr(newcomers, n)]) for n in names}
+        both: Any = {n: np.concatenate([getattr(self, n), getattr(newcomers, n)]) for n in names}
         weights = self._shared(np.concatenate([self.weights, newcomers.shares]))
         pending = np.zeros((2, len(weights) + 1))
         return replace(self, weights=weights, pending=pending, **both)

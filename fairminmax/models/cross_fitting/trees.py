@@ -216,7 +216,7 @@ def _with_category_ranks(
             continue
         codes = numbers[:, first].astype(np.int64)
         parts = target.folds * (count > _FEW_CATEGORIES)
-        shape = parts.max() + 1, count + 1, target.n_classes
+        shape = int(parts.max()) + 1, int(count) + 1, target.n_classes
         places = np.ravel_multi_index((parts, codes, target.class_ids), shape, "wrap")
         by_part = np.bincount(places, minlength=np.prod(shape)).reshape(shape)
         table = by_part.sum(0)
