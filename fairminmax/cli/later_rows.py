@@ -45,11 +45,8 @@ def learn_from(
             roles = _roles(frame, columns, answers, model, file, is_first=not stretches)
             digest += _digest(frame, model, columns)
             with of_chunks.of_rows(frame.index), sample.taking(frame):
-                if columns.time in frame:
-                    moments = as_moments(frame[columns.time])
-                    frame = frame.iloc[moments.argsort(kind="stable")]
-                    known = moments[pd.notna(moments)]
-                    spans += [known.min(), known.max()] if len(known) else []
+                frame, span = _in_order(frame, columns.time)
+                spans += span
                 for places in np.array_split(np.arange(len(frame)), max(len(frame) // size, 1)):
                     rows = frame.iloc[places]
                     model.partial_fit(
@@ -113,6 +110,16 @@ def _roles(
         (name,) = options.columns_named([answers], frame)
         roles["answers"] = lambda rows: rows[name]
     return roles
+
+
+def _in_order(frame: pd.DataFrame, time: str | None) -> tuple[pd.DataFrame, list[Any]]:
+    """The rows by `time`, and their first and last moment if they have any."""
+    if time not in frame:
+        return frame, []
+    moments = as_moments(frame[time])
+    known = moments[pd.notna(moments)]
+    span = [known.min(), known.max()] if len(known) else []
+    return frame.iloc[moments.argsort(kind="stable")], span
 
 
 def _digest(frame: pd.DataFrame, model: MinMaxClassifier, columns: RunColumns) -> int:

@@ -154,12 +154,15 @@ class Stream:
             sums[:-1] += np.bincount(cells, values[rows], size)
             sums[-1] += values @ has_cell
         # Under costs or requirements Hedge's weight is only part of a price, so rows weigh alike.
-        chances, emphasis = joint.sum(1), np.ones(len(joint))
+        chances = joint.sum(1)
+        emphasis: Floats = np.ones(len(joint))
         if self.gains.ndim == 2:
             chances = decided_probabilities(joint, self.gains)
-            own = 1 - hedge.tradeoff + np.bincount(rows, hedge.row_weights()[cells], len(joint))
-            # A row of unknown group weighs as its likely groups do.
-            emphasis = np.where(has_cell, own, (strata * hedge.best_response().T[class_ids]).sum(1))
+            of_cells = np.bincount(rows, hedge.row_weights()[cells], len(joint))
+            emphasis = 1 - hedge.tradeoff + of_cells
+            if not has_cell.all():  # A row of unknown group weighs as its likely groups do.
+                likely = (strata * hedge.best_response().T[class_ids]).sum(1)
+                emphasis = np.where(has_cell, emphasis, likely)
         self.correction.learn(features, shifts, chances, class_ids, weights * emphasis)
         return np.asarray(scored != class_ids)
 
